@@ -1,0 +1,72 @@
+/** Checks on what callers pass in. Each returns the value in the form that the layers below take. */
+import { invalidArgument, show, ZsmallocError } from './errors.js';
+
+/** Any view or buffer, from any realm. Only the bytes that a view covers are used. */
+export type Bytes = ArrayBufferView | ArrayBufferLike;
+
+export function toBytes(name: string, value: unknown): Uint8Array {
+  // Only a shortcut: other realms' arrays take the general way.
+  return value instanceof Uint8Array && ArrayBuffer.isView(value) ? value : viewOf(name, value);
+}
+
+function viewOf(name: string, value: unknown): Uint8Array {
+  try {
+    if (ArrayBuffer.isView(value)) return new Uint8Array(value.buffer, value.byteOffset, value.byteLength);
+    // DataView takes real buffers alone, where Uint8Array would also take a number or an array.
+    return new Uint8Array(new DataView(value as ArrayBuffer).buffer);
+  } catch (error) {
+    if (error instanceof RangeError) throw error;
+    throw invalidArgument(name, 'a typed array, a DataView or an ArrayBuffer that is not detached', value);
+  }
+}
+
+export function toInteger(name: string, value: unknown, min: number, max: number): number {
+  if (typeof value === 'number' && Number.isInteger(value) && value >= min && value <= max) return value;
+  throw invalidArgument(name, `an integer from ${min} to ${max}`, value);
+}
+
+export function toChoice<T extends string>(name: string, value: unknown, choices: readonly T[]): T {
+  if (choices.includes(value as T)) return value as T;
+  throw invalidArgument(name, `one of ${choices.map(show).join(', ')}`, value);
+}
+
+/** An options object with no key but the known ones. */
+export function toOptions<K extends string>(value: unknown, known: readonly K[]): Partial<Record<K, unknown>> {
+  if (typeof value !== 'object' || value === null || Array.isArray(value)) {
+    throw invalidArgument('options', 'an object', value);
+  }
+  for (const key of Object.keys(value)) {
+    if (!known.includes(key as K)) {
+      throw new ZsmallocError(
+        'ERR_ZS_INVALID_ARGUMENT',
+        `Unknown option ${show(key)}. The options are ${known.join(', ')}.`,
+      );
+    }
+  }
+  return value;
+}
+
+/** Only `undefined` asks for the default: `null` is a wrong type. */
+export function orDefault(value: unknown, fallback: unknown): unknown {
+  return value === undefined ? fallback : value;
+}
+
+export function toObjectSize(size: unknown, pageSize: number): number {
+  if (typeof size === 'number' && (size | 0) === size && size > 0 && size <= pageSize) return size | 0;
+  throw badObjectSize(size, pageSize);
+}
+
+function badObjectSize(size: unknown, pageSize: number): ZsmallocError {
+  if (typeof size !== 'number' || !Number.isInteger(size) || size <= 0) {
+    return invalidArgument("An object's size", `an integer from 1 to ${pageSize}`, size);
+  }
+  return new ZsmallocError(
+    'ERR_ZS_TOO_LARGE',
+    `An object of ${size} bytes is larger than the page size, ${pageSize}. Split it, raise pageSize or use SharedCache.`,
+  );
+}
+
+export function toOffset(offset: unknown): number {
+  if (typeof offset === 'number' && (offset | 0) === offset && offset >= 0) return offset | 0;
+  throw invalidArgument('offset', "an integer from 0 to the object's size", offset);
+}

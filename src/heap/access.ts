@@ -1,0 +1,67 @@
+/** Reads and writes of an object's bytes, each under a pin of its own. */
+import { ZsmallocError } from '../errors.js';
+import { entryOf, generationOf, type Handle } from '../handle.js';
+import { Entry, type EntryIndex } from '../layout.js';
+import { copyIn, copyOut } from './copy.js';
+import type { Heap, Pin } from './heap.js';
+import { invalidHandle } from './objects.js';
+import { locate, pin, Pinned, unpin } from './pins.js';
+
+/** Pins a user's object or throws. The call counts as unfinished until `finishAccess`. */
+export function beginAccess(heap: Heap, entry: EntryIndex, handle: Handle): Pin {
+  heap.unfinished++;
+  const held = pin(heap, entry, generationOf(handle));
+  if (held !== Pinned.No) return held;
+  heap.unfinished--;
+  throw invalidHandle(heap, handle);
+}
+
+export function finishAccess(heap: Heap, entry: EntryIndex, held: Pin): void {
+  try {
+    unpin(heap, entry, held);
+    heap.unfinished--;
+  } catch {
+    // The call has done its work, so it must not fail. The next call finishes, or reports why it cannot.
+  }
+}
+
+export function pinnedSize(heap: Heap, entry: EntryIndex): number {
+  return heap.words[heap.entryRecord(entry) + Entry.Size];
+}
+
+export function write(heap: Heap, handle: Handle, source: Uint8Array, offset: number): void {
+  const entry = entryOf(handle, heap.maxObjects);
+  const held = beginAccess(heap, entry, handle);
+  const size = pinnedSize(heap, entry);
+  const fits = offset + source.length <= size;
+  if (fits && source.length > 0) copyIn(heap, locate(heap, entry), offset, source);
+  finishAccess(heap, entry, held);
+  if (!fits) throw outOfRange(`${source.length} bytes at offset ${offset} end`, size);
+}
+
+export function readInto(heap: Heap, handle: Handle, target: Uint8Array, offset: number): number {
+  const entry = entryOf(handle, heap.maxObjects);
+  const held = beginAccess(heap, entry, handle);
+  const size = pinnedSize(heap, entry);
+  const length = Math.min(size - offset, target.length);
+  if (length > 0) copyOut(heap, locate(heap, entry), offset, length, target, 0);
+  finishAccess(heap, entry, held);
+  if (length < 0) throw outOfRange(`Offset ${offset} lies`, size);
+  return length;
+}
+
+export function read(heap: Heap, handle: Handle): Uint8Array<ArrayBuffer> {
+  const entry = entryOf(handle, heap.maxObjects);
+  const held = beginAccess(heap, entry, handle);
+  const copy = new Uint8Array(pinnedSize(heap, entry));
+  copyOut(heap, locate(heap, entry), 0, copy.length, copy, 0);
+  finishAccess(heap, entry, held);
+  return copy;
+}
+
+function outOfRange(range: string, size: number): ZsmallocError {
+  return new ZsmallocError(
+    'ERR_ZS_INVALID_ARGUMENT',
+    `${range} outside an object of ${size} bytes. Stay within sizeOf(handle), or allocate a larger object.`,
+  );
+}

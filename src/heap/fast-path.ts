@@ -1,0 +1,52 @@
+/**
+ * `malloc` and `free` when nothing is unusual. Each either does the whole job or changes nothing
+ * and leaves it to the general code in `objects.ts`, of which it is a flattened copy.
+ *
+ * With the helpers called rather than spelled out, V8's inlining budget runs out, the handle is boxed,
+ * and a pair takes twice as long. Having no calls also means that no stack overflow can split a step.
+ */
+import type { Handle } from '../handle.js';
+import { Entry, Header, State } from '../layout.js';
+import type { Heap } from './heap.js';
+
+/** Returns 0 if the size is bad, the cache is empty, or the call needs `enter`. */
+export function allocateFast(heap: Heap, size: number): Handle | 0 {
+  const { words, ready } = heap;
+  if (typeof size !== 'number' || (size | 0) !== size || size <= 0 || size > heap.pageSize) return 0;
+  const classIndex = heap.indexBySize[(size + 15) >> 4];
+  const entry = ready[classIndex];
+  if (entry === 0 || (words[Header.Alert] | heap.unfinished) !== 0) return 0;
+  const at = (heap.entries + entry * Entry.Words) | 0;
+  const generation = words[at] & State.GenerationMask;
+  ready[classIndex] = ~words[at + Entry.Size];
+  heap.cacheLoad = (heap.cacheLoad - heap.cost[classIndex]) | 0;
+  words[at + Entry.Size] = size;
+  // The commit. A thread that dies before it leaves an idle entry that names its seat.
+  words[at] = generation | State.Live;
+  return (2 ** 52 + (generation >>> State.GenerationShift) * 2 ** 32 + entry) as Handle;
+}
+
+export const enum Released {
+  /** The handle is bad, the object is or was pinned by several, or the call needs `enter`. */
+  No,
+  Yes,
+  /** And the cache has to be tidied. */
+  OverBudget,
+}
+
+export function releaseFast(heap: Heap, handle: Handle): Released {
+  const { words, ready } = heap;
+  if (typeof handle !== 'number' || !(handle >= 2 ** 52 && handle < 2 ** 53)) return Released.No;
+  const entry = handle | 0;
+  if (entry >>> 0 > heap.maxObjects || (words[Header.Alert] | heap.unfinished) !== 0) return Released.No;
+  const at = (heap.entries + entry * Entry.Words) | 0;
+  const live = ((handle * 2 ** -32) << State.GenerationShift) | State.Live;
+  const idle = (live + (State.GenerationStep - State.Live)) | heap.seat;
+  // The commit, which one of two racing frees wins. If the thread dies after it, the state names its seat.
+  if (Atomics.compareExchange(words, at, live, idle) !== live) return Released.No;
+  const classIndex = heap.indexBySize[(words[at + Entry.Size] + 15) >> 4];
+  words[at + Entry.Size] = ~ready[classIndex];
+  ready[classIndex] = entry;
+  heap.cacheLoad = (heap.cacheLoad + heap.cost[classIndex]) | 0;
+  return heap.cacheLoad > heap.cacheBudget ? Released.OverBudget : Released.Yes;
+}

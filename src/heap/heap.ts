@@ -1,0 +1,176 @@
+import type { Plan } from '../header.js';
+import {
+  Class,
+  Entry,
+  type EntryIndex,
+  Header,
+  type Location,
+  Owner,
+  Page,
+  type PageIndex,
+  type Seat,
+} from '../layout.js';
+import type { Settings } from '../options.js';
+import type { Geometry, SizeClass } from '../size-classes.js';
+import { idOf, type ThreadTable } from '../sync/claims.js';
+import type { Locker } from '../sync/lock.js';
+import type { Seating } from '../sync/seats.js';
+import { IndexSet } from './index-set.js';
+
+/** Node 20 allows no view over 4 GiB, so the pages are seen through windows of 2^26 locations, 1 GiB. */
+export const enum Window {
+  Shift = 26,
+  Mask = 0x3ffffff,
+}
+
+export const enum Limit {
+  /** The most slots that one refill takes. */
+  Batch = 64,
+  /** The most entries without a slot that a thread keeps. */
+  Spare = 512,
+  /** The buckets of a thread's table of mappings. */
+  MappingBuckets = 256,
+}
+
+/** Names a pin for `unpin`: `Pinned.Directly`, or a place in the thread's pin list, counted from 1. */
+export type Pin = number;
+
+/** One thread's open views of one object. */
+export interface Mapping {
+  readonly entry: EntryIndex;
+  readonly generation: number;
+  readonly pin: Pin;
+  readonly location: Location;
+  readonly view: Uint8Array;
+  readonly isCopy: boolean;
+  writable: boolean;
+  /** Calls of `map` that await their `unmap`. */
+  depth: number;
+  next: Mapping | undefined;
+}
+
+/**
+ * One thread's hold on a pool: its views of the buffer, and what it keeps to itself. All of the
+ * thread's `Pool`s on that buffer share it. No private field is needed to clean up after the thread.
+ */
+export class Heap implements Locker {
+  readonly words: Int32Array;
+  /** `layout.entries` and `layout.pageRecords`, one load nearer. */
+  readonly entries: number;
+  readonly pageRecords: number;
+  readonly maxObjects: number;
+  readonly pageSize: number;
+  /** A location shifted right by this much is its page. */
+  readonly locationShift: number;
+  readonly indexBySize: Uint16Array;
+  readonly seat: Seat;
+  readonly id: number;
+
+  /**
+   * Raised while a call has work half done. If it is not 0 when a call begins, an exception cut an
+   * earlier one short (or a dead thread was met), and the thread first recovers.
+   */
+  unfinished: number = 0;
+
+  /** The thread cache: for each class, the first of a list of entries that each have a slot. */
+  readonly ready: Int32Array;
+  /** What one cached slot of each class counts against `cacheBudget`. */
+  readonly cost: Int32Array;
+  readonly cacheBudget: number;
+  cacheLoad: number = 0;
+  /** The class at which the next trim starts. */
+  trimCursor: number = 0;
+  /** Entries that this thread has taken and that have no slot. */
+  readonly spare: Int32Array = new Int32Array(Limit.Spare + 2 * Limit.Batch);
+  readonly maxSpare: number;
+  spareCount: number = 0;
+
+  readonly mappings: (Mapping | undefined)[] = Array.from({ length: Limit.MappingBuckets }, (): undefined => undefined);
+  mappingCount: number = 0;
+
+  readonly buffer: SharedArrayBuffer;
+  /** The header again, for its 64-bit words. */
+  readonly counters: BigInt64Array;
+  readonly windows: Uint8Array[] = [];
+  readonly settings: Settings;
+  readonly geometry: Geometry;
+  readonly layout: Plan['layout'];
+  readonly threads: ThreadTable;
+  readonly freePages: IndexSet;
+  readonly freeEntries: IndexSet;
+  readonly name: string;
+  lockTimeoutMs: number;
+  readonly repair: (lock: number) => void;
+
+  constructor(plan: Plan, threads: ThreadTable, seating: Seating, repair: (heap: Heap, lock: number) => void) {
+    const { settings, geometry, layout } = plan;
+    this.words = threads.words;
+    this.entries = layout.entries;
+    this.pageRecords = layout.pageRecords;
+    this.maxObjects = settings.maxObjects | 0;
+    this.pageSize = settings.pageSize | 0;
+    this.locationShift = 27 - Math.clz32(settings.pageSize);
+    this.indexBySize = geometry.indexBySize;
+    this.seat = seating.seat;
+    this.id = idOf(seating.seat, seating.generation);
+
+    this.ready = new Int32Array(geometry.byIndex.length);
+    this.cacheBudget = Math.min(2 ** 20, settings.capacity / 256) | 0;
+    // A floor under the cost keeps one thread from caching more than a sixteenth of the handles.
+    const floor = Math.ceil((16 * this.cacheBudget) / settings.maxObjects);
+    this.cost = Int32Array.from(geometry.byIndex, ({ size }: SizeClass): number => Math.max(size, floor));
+    this.maxSpare = Math.min(Limit.Spare, settings.maxObjects >> 8);
+
+    this.buffer = threads.words.buffer as SharedArrayBuffer;
+    this.counters = new BigInt64Array(this.buffer, 0, Header.Name / 2);
+    for (let start = layout.pageZeroByte; start < layout.totalBytes; start += 2 ** 30) {
+      // Windows overlap by a page, so that an object never has to be split between two of them.
+      const length = Math.min(2 ** 30 + settings.pageSize, layout.totalBytes - start);
+      this.windows.push(new Uint8Array(this.buffer, start, length));
+    }
+    this.settings = settings;
+    this.geometry = geometry;
+    this.layout = layout;
+    this.threads = threads;
+    this.freePages = new IndexSet(this.words, layout.freePages);
+    this.freeEntries = new IndexSet(this.words, layout.freeEntries);
+    this.name = settings.name;
+    this.lockTimeoutMs = settings.lockTimeoutMs;
+    this.repair = (lock: number): void => repair(this, lock);
+  }
+
+  entryRecord(entry: EntryIndex): number {
+    return (this.entries + Math.imul(entry, Entry.Words)) | 0;
+  }
+
+  pageRecord(page: PageIndex): number {
+    return (this.pageRecords + Math.imul(page, Page.Words)) | 0;
+  }
+
+  /** Also the class's lock, which is its first word. */
+  classRecord(sizeClass: SizeClass): number {
+    return this.layout.classes + sizeClass.index * Class.Words;
+  }
+
+  pageOf(location: Location): PageIndex {
+    return location >> this.locationShift;
+  }
+
+  offsetInPage(location: Location): number {
+    return (location << 4) & (this.pageSize - 1);
+  }
+
+  zspageOf(page: PageIndex): PageIndex {
+    return this.words[this.pageRecord(page) + Page.Owner] >>> Owner.Shift;
+  }
+
+  /** The class of a page, or `undefined` if it is free. Stable only under that class's lock. */
+  classOfPage(page: PageIndex): SizeClass | undefined {
+    const owner = this.words[this.pageRecord(page) + Page.Owner];
+    return owner === 0 ? undefined : this.geometry.byIndex[owner & Owner.ClassMask];
+  }
+
+  classOfSize(size: number): SizeClass {
+    return this.geometry.byIndex[this.indexBySize[(size + 15) >> 4]];
+  }
+}

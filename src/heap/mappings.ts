@@ -1,0 +1,103 @@
+/** A thread's mappings: pins that outlast a call, each with its view, in a small hash table by entry. */
+import { show, ZsmallocError } from '../errors.js';
+import { entryOf, generationOf, type Handle } from '../handle.js';
+import type { EntryIndex } from '../layout.js';
+import { beginAccess, finishAccess, pinnedSize } from './access.js';
+import { copyIn, copyOut, firstPart, viewAt } from './copy.js';
+import { type Heap, Limit, type Mapping } from './heap.js';
+import { exists, invalidHandle } from './objects.js';
+import { locate } from './pins.js';
+
+/** A private copy does not refer to the buffer, yet its holder may attach again to unmap it. */
+const heapOfCopy = new WeakMap<Uint8Array, Heap>();
+
+export function mappingOf(heap: Heap, entry: EntryIndex): Mapping | undefined {
+  let mapping = heap.mappings[entry & (Limit.MappingBuckets - 1)];
+  while (mapping !== undefined && mapping.entry !== entry) mapping = mapping.next;
+  return mapping;
+}
+
+export function allMappings(heap: Heap): Mapping[] {
+  const all: Mapping[] = [];
+  for (let mapping of heap.mappings) for (; mapping !== undefined; mapping = mapping.next) all.push(mapping);
+  return all;
+}
+
+export function map(heap: Heap, handle: Handle, writable: boolean): Mapping {
+  const entry = entryOf(handle, heap.maxObjects);
+  const open = mappingOf(heap, entry);
+  if (open !== undefined || heap.mappingCount === heap.settings.maxMappings)
+    return mapAgain(heap, handle, writable, open);
+  const pin = beginAccess(heap, entry, handle);
+  const size = pinnedSize(heap, entry);
+  const location = locate(heap, entry);
+  const isCopy = firstPart(heap, location, size) < size;
+  const view = isCopy ? new Uint8Array(size) : viewAt(heap, location, 0, size);
+  if (isCopy) {
+    // Even for 'wo': a second mapping of this thread shares the view, and may read it.
+    copyOut(heap, location, 0, size, view, 0);
+    heapOfCopy.set(view, heap);
+  }
+  const bucket = entry & (Limit.MappingBuckets - 1);
+  const generation = generationOf(handle);
+  const mapping = { entry, generation, pin, location, view, isCopy, writable, depth: 1, next: heap.mappings[bucket] };
+  heap.mappings[bucket] = mapping;
+  heap.mappingCount++;
+  heap.unfinished--;
+  return mapping;
+}
+
+/** Maps without a new pin, which is possible only if the thread has the object mapped already. */
+function mapAgain(heap: Heap, handle: Handle, writable: boolean, open: Mapping | undefined): Mapping {
+  if (!exists(heap, entryOf(handle, heap.maxObjects), generationOf(handle))) throw invalidHandle(heap, handle);
+  if (open === undefined) {
+    throw new ZsmallocError(
+      'ERR_ZS_TOO_MANY_MAPPINGS',
+      `This thread has ${heap.mappingCount} objects of pool ${show(heap.name)} mapped, which is the limit. ` +
+        'Unmap one, or raise maxMappings.',
+    );
+  }
+  open.depth++;
+  open.writable ||= writable;
+  return open;
+}
+
+export function unmap(heap: Heap, handle: Handle): void {
+  const entry = entryOf(handle, heap.maxObjects);
+  const mapping = mappingOf(heap, entry);
+  if (mapping === undefined || mapping.generation !== generationOf(handle)) {
+    throw new ZsmallocError(
+      'ERR_ZS_INVALID_ARGUMENT',
+      `Handle ${show(handle)} is not mapped in this thread. Call unmap once for each map, in the thread that mapped.`,
+    );
+  }
+  if (mapping.depth > 1) mapping.depth--;
+  else close(heap, mapping);
+}
+
+export function close(heap: Heap, mapping: Mapping): void {
+  retire(heap, mapping);
+  // After an unfinished call the cache cannot be trusted with a freed object. Recovery removes the pin.
+  if (heap.unfinished++ !== 0) return;
+  try {
+    finishAccess(heap, mapping.entry, mapping.pin);
+  } catch {
+    // The stack overflowed at this very call. The mapping is gone, and the next call removes the pin.
+  }
+}
+
+/** Writes a private copy back and forgets the mapping, but leaves its pin. */
+export function retire(heap: Heap, mapping: Mapping): void {
+  // A copy whose buffer the user has transferred away is empty.
+  if (mapping.isCopy && mapping.writable && mapping.view.length > 0) copyIn(heap, mapping.location, 0, mapping.view);
+  const bucket = mapping.entry & (Limit.MappingBuckets - 1);
+  let before = heap.mappings[bucket] as Mapping;
+  if (before === mapping) {
+    heap.mappings[bucket] = mapping.next;
+  } else {
+    while (before.next !== mapping) before = before.next as Mapping;
+    before.next = mapping.next;
+  }
+  mapping.depth = 0;
+  heap.mappingCount--;
+}

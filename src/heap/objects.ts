@@ -1,0 +1,109 @@
+/** An object's life: it takes a ready entry, gets a handle, and ends. Each change of state is one store. */
+import { show, ZsmallocError } from '../errors.js';
+import { type Handle, handleOf, isLive } from '../handle.js';
+import { Entry, type EntryIndex, State } from '../layout.js';
+import type { Heap } from './heap.js';
+import { idleAfter, reap } from './pins.js';
+import { keep, popReady, tidy } from './thread-cache.js';
+
+export function invalidHandle(heap: Heap, handle: unknown): ZsmallocError {
+  if (typeof handle !== 'number') {
+    return new ZsmallocError(
+      'ERR_ZS_INVALID_ARGUMENT',
+      `A handle is the number that malloc, calloc or put returned, but this is ${show(handle)}.`,
+    );
+  }
+  return new ZsmallocError(
+    'ERR_ZS_INVALID_HANDLE',
+    `${handle} is not a live handle of pool ${show(heap.name)}: it was freed, made up, or is from another pool. ` +
+      'has(handle) tells without throwing.',
+  );
+}
+
+/** Makes an object of the class's first ready entry, with no atomic operation. */
+export function allocate(heap: Heap, classIndex: number, size: number): Handle {
+  const { words } = heap;
+  heap.unfinished++;
+  const entry = popReady(heap, classIndex);
+  const at = heap.entryRecord(entry);
+  const generation = words[at + Entry.State] & State.GenerationMask;
+  const handle = handleOf(entry, generation);
+  words[at + Entry.Size] = size;
+  // The commit. No other thread writes an idle entry's state, and whatever carries the handle to
+  // another thread carries these two stores with it.
+  words[at + Entry.State] = generation | State.Live;
+  heap.unfinished--;
+  return handle;
+}
+
+/**
+ * Makes a draft of the class's first ready entry: a ghost that this thread pins, to be filled and
+ * then published. If the thread dies or throws first, recovery ends the draft with its other pins.
+ */
+export function draft(heap: Heap, classIndex: number, size: number): EntryIndex {
+  const entry = popReady(heap, classIndex);
+  const at = heap.entryRecord(entry);
+  heap.words[at + Entry.Size] = size;
+  // Atomic, as any pin: it pairs with a mover's flag.
+  Atomics.store(heap.words, at + Entry.State, heap.words[at + Entry.State] | State.Ghost);
+  return entry;
+}
+
+export function publish(heap: Heap, entry: EntryIndex): Handle {
+  const at = heap.entryRecord(entry) + Entry.State;
+  const generation = heap.words[at] & State.GenerationMask;
+  const handle = handleOf(entry, generation);
+  // The commit. It also unpins, and so hands the bytes to the next mover.
+  Atomics.store(heap.words, at, generation | State.Live);
+  return handle;
+}
+
+/** Ends a live object. Returns false, having changed nothing, if there is none of this generation. */
+export function release(heap: Heap, entry: EntryIndex, generation: number): boolean {
+  const live = generation | State.Live;
+  const at = heap.entryRecord(entry) + Entry.State;
+  // The commit, which one of two racing frees wins. If the thread dies after it, the state names its seat.
+  const found = Atomics.compareExchange(heap.words, at, live, idleAfter(heap, live));
+  if (found !== live && !makeGhost(heap, at, generation, found)) return false;
+  try {
+    heap.unfinished++;
+    if (found === live) keep(heap, entry);
+    else reap(heap, entry);
+    tidy(heap);
+    heap.unfinished--;
+  } catch {
+    // The object is freed, so the call must not fail. The next call finishes, or reports why it cannot.
+  }
+  return true;
+}
+
+/** As `release`, for a caller that tidies the cache itself and whose own repair covers an exception. */
+export function end(heap: Heap, entry: EntryIndex, generation: number): void {
+  const live = generation | State.Live;
+  const at = heap.entryRecord(entry) + Entry.State;
+  const found = Atomics.compareExchange(heap.words, at, live, idleAfter(heap, live));
+  if (found === live) keep(heap, entry);
+  else if (makeGhost(heap, at, generation, found)) reap(heap, entry);
+}
+
+/** Takes the handle from an object that may be pinned. */
+function makeGhost(heap: Heap, at: number, generation: number, found: number): boolean {
+  for (let state = found; isLive(state, generation);) {
+    const seen = Atomics.compareExchange(heap.words, at, state, state | State.Ghost);
+    if (seen === state) return true;
+    state = seen;
+  }
+  return false;
+}
+
+export function exists(heap: Heap, entry: EntryIndex, generation: number): boolean {
+  return isLive(Atomics.load(heap.words, heap.entryRecord(entry) + Entry.State), generation);
+}
+
+/** The size of a live object, or 0 if there is none of this generation. */
+export function sizeIfLive(heap: Heap, entry: EntryIndex, generation: number): number {
+  if (!exists(heap, entry, generation)) return 0;
+  const size = Atomics.load(heap.words, heap.entryRecord(entry) + Entry.Size);
+  // The size word changes only once the object has ended.
+  return size > 0 && exists(heap, entry, generation) ? size : 0;
+}

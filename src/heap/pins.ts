@@ -1,0 +1,131 @@
+/**
+ * Pins, which hold an object in its slot while a thread touches its bytes.
+ *
+ * The first pinner writes its seat into the state word. Any other writes the entry into its own pin
+ * list and makes the status `Listed`. So every pin names its thread, nothing is counted, and a dead
+ * thread's pins can be removed exactly.
+ *
+ * A pinner announces itself and then reads the location; a mover flags the location and then looks
+ * for pins. All four steps are atomic, so at least one of the two sees the other.
+ */
+import { isLive } from '../handle.js';
+import { Entry, type EntryIndex, type Location, type Seat, State, Thread } from '../layout.js';
+import { locked } from '../sync/lock.js';
+import type { Heap, Pin } from './heap.js';
+import { keep, tidy } from './thread-cache.js';
+
+export const enum Pinned {
+  No = 0,
+  Directly = -1,
+}
+
+/** Pins the object, unless the entry holds no live object of this generation. */
+export function pin(heap: Heap, entry: EntryIndex, generation: number): Pin {
+  const live = generation | State.Live;
+  const found = Atomics.compareExchange(heap.words, heap.entryRecord(entry) + Entry.State, live, live | heap.seat);
+  return found === live ? Pinned.Directly : pinShared(heap, entry, generation, found);
+}
+
+function pinShared(heap: Heap, entry: EntryIndex, generation: number, found: number): Pin {
+  const { words } = heap;
+  const at = heap.entryRecord(entry) + Entry.State;
+  if (!isLive(found, generation)) return Pinned.No;
+  if ((found & State.SeatMask) === 0 && Atomics.compareExchange(words, at, found, found | heap.seat) === found) {
+    return Pinned.Directly;
+  }
+  const place = list(heap, entry);
+  // Whoever changes the state after this load or exchange finds `Listed`, and so reads the lists.
+  for (let state = Atomics.load(words, at); isLive(state, generation); state = Atomics.load(words, at)) {
+    const listed = (state & ~State.StatusMask) | State.Listed;
+    if (state === listed || Atomics.compareExchange(words, at, state, listed) === state) return place;
+  }
+  unpin(heap, entry, place);
+  return Pinned.No;
+}
+
+export function unpin(heap: Heap, entry: EntryIndex, held: Pin): void {
+  const at = heap.entryRecord(entry) + Entry.State;
+  // Either atomic publishes this thread's writes to the next mover or user of the slot.
+  const state = held === Pinned.Directly ? Atomics.sub(heap.words, at, heap.seat) : delist(heap, held, at);
+  if ((state & State.StatusMask) === State.Ghost) reap(heap, entry);
+}
+
+/** Where a pinned object lies. It stays there until it is unpinned. */
+export function locate(heap: Heap, entry: EntryIndex): Location {
+  const location = Atomics.load(heap.words, heap.entryRecord(entry) + Entry.Location);
+  return location > 0 ? location : awaitMove(heap, entry);
+}
+
+/** A mover flags a location only while it holds the class's lock, and the lock's repair clears the flag. */
+function awaitMove(heap: Heap, entry: EntryIndex): Location {
+  const sizeClass = heap.classOfSize(heap.words[heap.entryRecord(entry) + Entry.Size]);
+  return locked(heap, heap.classRecord(sizeClass), settledLocation, entry);
+}
+
+function settledLocation(heap: Heap, entry: EntryIndex): Location {
+  return heap.words[heap.entryRecord(entry) + Entry.Location];
+}
+
+export function isPinned(heap: Heap, entry: EntryIndex, state: number): boolean {
+  const status = state & State.StatusMask;
+  if (status === State.Idle) return false;
+  return (state & State.SeatMask) !== 0 || (status !== State.Live && isListed(heap, entry));
+}
+
+/**
+ * Ends a ghost that nobody pins any more. Whoever makes a ghost or unpins one calls this afterwards,
+ * so the last of them succeeds; if that one dies first, its recovery does it.
+ */
+export function reap(heap: Heap, entry: EntryIndex): void {
+  const at = heap.entryRecord(entry) + Entry.State;
+  const state = Atomics.load(heap.words, at);
+  if ((state & State.StatusMask) !== State.Ghost || isPinned(heap, entry, state)) return;
+  if (Atomics.compareExchange(heap.words, at, state, idleAfter(heap, state)) !== state) return;
+  keep(heap, entry);
+  tidy(heap);
+}
+
+/** The state of an entry whose object this thread has ended: the next generation, in its cache. */
+export function idleAfter(heap: Heap, state: number): number {
+  return ((state & State.GenerationMask) + State.GenerationStep) | heap.seat;
+}
+
+/** The word before the first place of a seat's pin list. */
+export function pinListOf(heap: Heap, seat: Seat): number {
+  return heap.layout.pinLists + seat * heap.layout.pinListWords - 1;
+}
+
+function list(heap: Heap, entry: EntryIndex): Pin {
+  const { words } = heap;
+  const places = pinListOf(heap, heap.seat);
+  const countAt = heap.threads.record(heap.seat) + Thread.PinCount;
+  let place = 1;
+  while (words[places + place] !== 0) place++;
+  if (place > words[countAt]) Atomics.store(words, countAt, place);
+  Atomics.store(words, places + place, entry);
+  return place;
+}
+
+/** Removes a pin from this thread's list, and returns the entry's state after that. */
+function delist(heap: Heap, place: Pin, stateAt: number): number {
+  const { words } = heap;
+  const places = pinListOf(heap, heap.seat);
+  const countAt = heap.threads.record(heap.seat) + Thread.PinCount;
+  Atomics.store(words, places + place, 0);
+  // The first place always counts, which saves most pins a store.
+  let count = words[countAt];
+  while (count > 1 && words[places + count] === 0) count--;
+  if (count !== words[countAt]) Atomics.store(words, countAt, count);
+  return Atomics.load(words, stateAt);
+}
+
+function isListed(heap: Heap, entry: EntryIndex): boolean {
+  const { words, threads } = heap;
+  for (let seat = threads.top; seat > 0; seat--) {
+    const places = pinListOf(heap, seat);
+    for (let place = Atomics.load(words, threads.record(seat) + Thread.PinCount); place > 0; place--) {
+      if (Atomics.load(words, places + place) === entry) return true;
+    }
+  }
+  return false;
+}

@@ -1,0 +1,128 @@
+/**
+ * Each thread's ready entries: idle, each with a slot, listed by class through their size words.
+ * Only this thread follows the lists. Others know such an entry by the seat in its state.
+ *
+ *   cacheLoad = Σ cost of its class, over the ready entries ≤ cacheBudget
+ */
+import { Entry, type EntryIndex, Header, List, type PageIndex } from '../layout.js';
+import type { SizeClass } from '../size-classes.js';
+import { locked } from '../sync/lock.js';
+import { returnSpares, spareAllowance, stockSpares } from './entries.js';
+import { type Heap, Limit } from './heap.js';
+import { countVacated, firstOnList, fullestWithRoom, openZspage, takeSlots, vacateSlot } from './zspages.js';
+
+/** The slots of the refill in progress. */
+const slots = new Int32Array(Limit.Batch);
+
+/** Takes the first ready entry of a class, which must have one. */
+export function popReady(heap: Heap, classIndex: number): EntryIndex {
+  const entry = heap.ready[classIndex];
+  heap.ready[classIndex] = ~heap.words[heap.entryRecord(entry) + Entry.Size];
+  heap.cacheLoad -= heap.cost[classIndex];
+  return entry;
+}
+
+export function pushReady(heap: Heap, classIndex: number, entry: EntryIndex): void {
+  heap.words[heap.entryRecord(entry) + Entry.Size] = ~heap.ready[classIndex];
+  heap.ready[classIndex] = entry;
+  heap.cacheLoad += heap.cost[classIndex];
+}
+
+/** Keeps the entry of an object that has just ended, and its slot, for a later allocation. */
+export function keep(heap: Heap, entry: EntryIndex): void {
+  const classIndex = heap.indexBySize[(heap.words[heap.entryRecord(entry) + Entry.Size] + 15) >> 4];
+  // While the pool runs low this is all that the cache holds, and the next trim should not have to search.
+  if (heap.cacheLoad === 0) heap.trimCursor = classIndex;
+  pushReady(heap, classIndex, entry);
+}
+
+/** Gives back what the cache may not hold: what is over its budget or, while the pool runs low, everything. */
+export function tidy(heap: Heap): void {
+  if (heap.cacheLoad > heap.cacheBudget || heap.words[Header.Alert] !== 0) shed(heap);
+}
+
+export function shed(heap: Heap): void {
+  trim(heap, heap.words[Header.Alert] === 0 ? heap.cacheBudget - (heap.cacheBudget >> 3) : 0);
+}
+
+/** Gives back every cached slot and every spare entry. */
+export function drain(heap: Heap): void {
+  trim(heap, 0);
+  returnSpares(heap, 0);
+}
+
+function trim(heap: Heap, load: number): void {
+  const { ready } = heap;
+  while (heap.cacheLoad > load) {
+    const index = heap.trimCursor;
+    for (let batch = 0; batch < 8 && ready[index] !== 0 && heap.cacheLoad > load; batch++) {
+      const sizeClass = heap.geometry.byIndex[index];
+      limitSpares(heap);
+      locked(heap, heap.classRecord(sizeClass), flush, sizeClass);
+    }
+    // Classes take turns, so that one that has fallen out of use does not keep its share of the budget.
+    heap.trimCursor = index + 1 === ready.length ? 0 : index + 1;
+  }
+  limitSpares(heap);
+}
+
+export function limitSpares(heap: Heap): void {
+  const allowance = spareAllowance(heap);
+  if (heap.spareCount > allowance) returnSpares(heap, allowance >> 2);
+}
+
+/** Gives a batch of ready slots back to their zspages. Their entries become spare. */
+function flush(heap: Heap, sizeClass: SizeClass): void {
+  const { words } = heap;
+  let zspage: PageIndex = 0;
+  let vacated = 0;
+  for (let count = 0; count < Limit.Batch && heap.ready[sizeClass.index] !== 0; count++) {
+    const entry = popReady(heap, sizeClass.index);
+    const at = heap.entryRecord(entry) + Entry.Location;
+    const location = words[at];
+    // The commit: a repair counts the slot as empty from here on.
+    words[at] = 0;
+    heap.spare[heap.spareCount++] = entry;
+    const from = vacateSlot(heap, sizeClass, location);
+    if (from !== zspage && vacated > 0) {
+      countVacated(heap, sizeClass, zspage, vacated);
+      vacated = 0;
+    }
+    zspage = from;
+    vacated++;
+  }
+  countVacated(heap, sizeClass, zspage, vacated);
+}
+
+/** Stocks a class that has no ready entry. Returns false if the pool has no slot or no entry to give. */
+export function refill(heap: Heap, sizeClass: SizeClass): boolean {
+  stockSpares(heap, batchSize(heap, sizeClass));
+  return heap.spareCount > 0 && locked(heap, heap.classRecord(sizeClass), fill, sizeClass);
+}
+
+/** One slot for the caller, and as many more as the budget has room for. */
+function batchSize(heap: Heap, sizeClass: SizeClass): number {
+  if (heap.words[Header.Alert] !== 0) return 1;
+  const room = Math.max(0, Math.min(heap.cacheBudget - heap.cacheLoad, heap.cacheBudget >> 6));
+  return Math.min(Limit.Batch, 1 + ((room / heap.cost[sizeClass.index]) | 0));
+}
+
+function fill(heap: Heap, sizeClass: SizeClass): boolean {
+  const wanted = Math.min(heap.spareCount, batchSize(heap, sizeClass));
+  let count = 0;
+  let zspage =
+    fullestWithRoom(heap, sizeClass) || firstOnList(heap, sizeClass, List.Draining) || openZspage(heap, sizeClass);
+  while (zspage !== 0) {
+    count = takeSlots(heap, sizeClass, zspage, slots, count, wanted);
+    zspage = count < wanted ? fullestWithRoom(heap, sizeClass) : 0;
+  }
+  // Backwards, so that slots and entries are both handed out in rising order.
+  for (let i = count - 1; i >= 0; i--) {
+    const entry = heap.spare[heap.spareCount - 1 - i];
+    // The commit: a repair counts the slot as taken from here on.
+    heap.words[heap.entryRecord(entry) + Entry.Location] = slots[i];
+    pushReady(heap, sizeClass.index, entry);
+  }
+  heap.spareCount -= count;
+  return count > 0;
+}

@@ -1,0 +1,78 @@
+/** Proofs of death that arrive through an event loop: Web Locks in browsers, and a Node worker's `exit`. */
+import { invalidArgument } from '../errors.js';
+import { type Seat, Thread } from '../layout.js';
+import { ownIdentity, Witness } from '../platform/death-proof.js';
+import { announce, holdLifeLock, onDeath, usesWebLocks } from '../platform/web-locks.js';
+import { type Claim, idOf, Phase, seatOf, type ThreadTable } from './claims.js';
+
+/** What `watch` needs of a `Worker` from `node:worker_threads`. */
+export interface WatchableWorker {
+  readonly threadId: number;
+  once(event: 'exit', listener: () => void): unknown;
+}
+
+/** For each table, weakly so as to keep no buffer alive, the tokens whose locks this thread queues for. */
+const observed = new Map<WeakRef<ThreadTable>, Set<string>>();
+
+export function watchWorker(table: ThreadTable, worker: WatchableWorker): void {
+  if (typeof worker?.once !== 'function' || typeof worker.threadId !== 'number') {
+    throw invalidArgument('worker', 'a Worker from node:worker_threads', worker);
+  }
+  // A worker that has exited has lost its id.
+  if (worker.threadId > 0) worker.once('exit', exitListener(new WeakRef(table), worker.threadId));
+}
+
+function exitListener(weakTable: WeakRef<ThreadTable>, threadId: number): () => void {
+  return (): void => {
+    const table = weakTable.deref();
+    table?.markDeadWhere((seat: Seat, claim: Claim): boolean => table.nodeThreadId(seat, claim) === threadId);
+  };
+}
+
+/** Makes this thread's death visible to the others, and theirs to it. Only browsers have anything to do. */
+export async function exchangeWitnesses(table: ThreadTable, id: number): Promise<void> {
+  if (!usesWebLocks()) return;
+  const { tokenLow, tokenHigh } = ownIdentity();
+  if (![...observed.keys()].some((weak: WeakRef<ThreadTable>): boolean => weak.deref() === table)) {
+    observed.set(new WeakRef(table), new Set([`${tokenLow} ${tokenHigh}`]));
+  }
+  observeAll();
+  if (!(await holdLifeLock(`${tokenLow} ${tokenHigh}`))) return;
+  // Only now: whoever queued for a lock that nobody held yet would take this thread for dead.
+  const seat = seatOf(id);
+  const claim = table.claim(seat);
+  if (claim.phase === Phase.Attached && idOf(seat, claim.generation) === id) {
+    table.replace(seat, claim, { ...claim, holder: Witness.WebLock });
+  }
+  announce(observeAll);
+  observeAll();
+}
+
+function observeAll(): void {
+  for (const [weakTable, tokens] of observed) {
+    const table = weakTable.deref();
+    if (table === undefined) observed.delete(weakTable);
+    for (let seat = 1; table !== undefined && seat <= table.top; seat++) {
+      const token = tokenOf(table, seat, table.claim(seat));
+      if (token === undefined || tokens.has(token)) continue;
+      tokens.add(token);
+      onDeath(token, lockListener(weakTable, token));
+    }
+  }
+}
+
+function lockListener(weakTable: WeakRef<ThreadTable>, token: string): () => void {
+  return (): void => {
+    observed.get(weakTable)?.delete(token);
+    const table = weakTable.deref();
+    table?.markDeadWhere((seat: Seat, claim: Claim): boolean => tokenOf(table, seat, claim) === token);
+  };
+}
+
+/** The token of a thread that holds its Web Lock. */
+function tokenOf(table: ThreadTable, seat: Seat, claim: Claim): string | undefined {
+  if (claim.phase !== Phase.Attached || claim.holder !== Witness.WebLock) return undefined;
+  const token = `${table.detail(seat, claim, Thread.TokenLow)} ${table.detail(seat, claim, Thread.TokenHigh)}`;
+  // The words could be the next holder's, whose lock may not be held yet.
+  return table.claim(seat).generation === claim.generation ? token : undefined;
+}

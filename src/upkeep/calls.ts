@@ -1,0 +1,41 @@
+/** The housekeeping at the start of a public call, when the thread has no lock, no draft and no pin but its mappings. */
+import { show, ZsmallocError } from '../errors.js';
+import type { Heap } from '../heap/heap.js';
+import { drain, shed } from '../heap/thread-cache.js';
+import { Alert, Header } from '../layout.js';
+import { recover } from './recover.js';
+
+/** Begins a call. The one test covers all that is unusual: a destroyed or nearly full pool, or unfinished work. */
+export function enter(heap: Heap): Heap {
+  if ((heap.words[Header.Alert] | heap.unfinished) !== 0) attend(heap);
+  return heap;
+}
+
+export function isDestroyed(heap: Heap): boolean {
+  return (heap.words[Header.Alert] & Alert.Destroyed) !== 0;
+}
+
+export function closedError(name: string, how: 'destroyed' | 'detached'): ZsmallocError {
+  const wayOut = how === 'destroyed' ? 'Create a new one.' : 'Attach to its buffer again.';
+  return new ZsmallocError('ERR_ZS_CLOSED', `Pool ${show(name)} was ${how}. ${wayOut}`);
+}
+
+function attend(heap: Heap): void {
+  if (isDestroyed(heap)) throw closedError(heap.name, 'destroyed');
+  if (heap.unfinished !== 0) recover(heap, true);
+  if (heap.words[Header.Alert] !== 0) giveBackExcess(heap);
+}
+
+export function giveBackExcess(heap: Heap): void {
+  heap.unfinished++;
+  shed(heap);
+  heap.unfinished--;
+}
+
+/** Gives back this thread's caches, so that what follows sees the pool as it would be without them. */
+export function giveBack(heap: Heap): Heap {
+  heap.unfinished++;
+  drain(heap);
+  heap.unfinished--;
+  return heap;
+}

@@ -1,0 +1,231 @@
+/**
+ * The invariant check. It holds every lock, so pages, slots and locations stand still; states go on
+ * changing in other threads' fast paths, and are judged only if they are the same a moment later.
+ */
+import { corrupt } from '../errors.js';
+import { hasHandle } from '../handle.js';
+import type { Heap } from '../heap/heap.js';
+import type { IndexSet } from '../heap/index-set.js';
+import { allMappings, mappingOf } from '../heap/mappings.js';
+import { pageCount } from '../heap/pages.js';
+import { isPinned, Pinned } from '../heap/pins.js';
+import { firstOnList, slotBitsOf, slotNumber } from '../heap/zspages.js';
+import { Class, Entry, type EntryIndex, Header, List, Page, type PageIndex, State } from '../layout.js';
+import { fullnessGroup, type SizeClass } from '../size-classes.js';
+import { Phase } from '../sync/claims.js';
+import { locked } from '../sync/lock.js';
+
+/** A broken invariant, in words, or `undefined`. */
+type Fault = string | undefined;
+
+export function check(heap: Heap): void {
+  const locks = [
+    ...heap.geometry.classes.map((sizeClass) => heap.classRecord(sizeClass)),
+    Header.PageLock,
+    Header.EntryLock,
+  ];
+  // The fault is returned and not thrown, so that the locks are released as they were found.
+  const holdFrom = (_: Heap, next: number): Fault =>
+    next < locks.length ? locked(heap, locks[next], holdFrom, next + 1) : findFault(heap);
+  const fault = holdFrom(heap, 0);
+  if (fault !== undefined) throw corrupt(heap.name, fault);
+}
+
+function findFault(heap: Heap): Fault {
+  const pageTop = heap.words[Header.PageTop];
+  const entryTop = heap.words[Header.EntryTop];
+  if (pageTop >>> 0 > pageCount(heap)) return `the highest page, ${pageTop}, is outside the pool`;
+  if (entryTop >>> 0 > heap.maxObjects) return `the highest entry, ${entryTop}, is outside the table`;
+  if (heap.threads.top >>> 0 > heap.settings.maxThreads) return 'the highest thread slot is outside the table';
+  // The slots that entries point at, laid out as the pool's own bits of empty slots.
+  const taken = new Int32Array((pageTop + 1) * heap.layout.slotWordsPerPage);
+  return checkPages(heap) ?? checkEntries(heap, taken) ?? checkClasses(heap, taken) ?? checkThread(heap);
+}
+
+/** Whether a set holds just the indexes up to `top` that `isFree` picks, and leads to each of them. */
+function checkSet(what: string, set: IndexSet, top: number, isFree: (index: number) => boolean, used: number): Fault {
+  let free = 0;
+  let block = -1;
+  for (let index = 0; index <= (top | 31); index++) {
+    const expected = index > 0 && index <= top && isFree(index);
+    if (set.has(index) !== expected)
+      return `${what} ${index} is ${expected ? 'free but not in' : 'wrongly in'} the free set`;
+    if (!expected) continue;
+    free++;
+    if (block !== index >> 5) block = set.nextBlock(block);
+    if (block !== index >> 5) return `the free set does not lead to ${what} ${index}`;
+  }
+  if (set.nextBlock(block) !== -1) return `the free set leads to a ${what} that is not free`;
+  return top - free === used ? undefined : `the ${what} counter says ${used} are in use, but ${top - free} are`;
+}
+
+function checkPages(heap: Heap): Fault {
+  const { words } = heap;
+  const top = words[Header.PageTop];
+  for (let page = 1; page <= top; page++) {
+    const owner = words[heap.pageRecord(page) + Page.Owner];
+    if (owner === 0) continue;
+    const zspage = heap.zspageOf(page);
+    const isChained = zspage <= top && words[heap.pageRecord(zspage) + Page.Owner] === owner;
+    if (!isChained || heap.classOfPage(page) === undefined) return `page ${page} belongs to no zspage of any class`;
+  }
+  if (words[Header.PagesUsedMax] < words[Header.PagesUsed]) return 'more pages are in use than ever were';
+  return checkSet('page', heap.freePages, top, (page) => heap.zspageOf(page) === 0, words[Header.PagesUsed]);
+}
+
+function checkEntries(heap: Heap, taken: Int32Array): Fault {
+  const { words } = heap;
+  const top = words[Header.EntryTop];
+  for (let entry = 1; entry <= top; entry++) {
+    const fault = checkLocation(heap, entry, taken) ?? checkState(heap, entry);
+    if (fault !== undefined) return `entry ${entry} ${fault}`;
+  }
+  const isFree = (entry: EntryIndex): boolean =>
+    (words[heap.entryRecord(entry) + Entry.State] & ~State.GenerationMask) === 0;
+  return checkSet('entry', heap.freeEntries, top, isFree, words[Header.EntriesTaken]);
+}
+
+function checkLocation(heap: Heap, entry: EntryIndex, taken: Int32Array): Fault {
+  const location = heap.words[heap.entryRecord(entry) + Entry.Location];
+  if (location === 0) return undefined;
+  if (location < 0) return 'is flagged as moving, with no mover';
+  const page = heap.pageOf(location);
+  const sizeClass = page <= heap.words[Header.PageTop] ? heap.classOfPage(page) : undefined;
+  if (sizeClass === undefined) return `points into page ${page}, which is not in use`;
+  const slot = slotNumber(heap, sizeClass, location);
+  const start = heap.words[heap.pageRecord(page) + Page.FirstSlot] + slot * sizeClass.size;
+  if (start !== heap.offsetInPage(location)) return 'points between two slots';
+  const word = page * heap.layout.slotWordsPerPage + (slot >> 5);
+  if (taken[word] & (1 << slot)) return 'shares its slot with another entry';
+  taken[word] |= 1 << slot;
+  return undefined;
+}
+
+function checkState(heap: Heap, entry: EntryIndex): Fault {
+  const { words, threads } = heap;
+  const at = heap.entryRecord(entry);
+  const state = Atomics.load(words, at + Entry.State);
+  const seat = state & State.SeatMask;
+  const location = words[at + Entry.Location];
+  let fault: Fault;
+  if (seat !== 0 && (seat > threads.top || threads.claim(seat).phase === Phase.Vacant)) {
+    fault = `names thread slot ${seat}, which is vacant`;
+  } else if ((state & State.StatusMask) === State.Idle) {
+    if (seat === 0 && location !== 0) fault = 'is free but has a slot';
+  } else if (location === 0) {
+    fault = 'is an object with no slot';
+  } else if (seat === heap.seat && mappingOf(heap, entry)?.pin !== Pinned.Directly) {
+    fault = 'is pinned by this thread, which has not mapped it';
+  } else {
+    const size = Atomics.load(words, at + Entry.Size);
+    const fits =
+      size > 0 && size <= heap.pageSize && heap.classOfSize(size) === heap.classOfPage(heap.pageOf(location));
+    if (!fits) fault = `has size ${size}, which is not of its slot's class`;
+    // Among several threads, one may be about to end it.
+    else if (!hasHandle(state) && isAlone(heap) && !isPinned(heap, entry, state))
+      fault = 'was freed but keeps its slot';
+  }
+  return fault !== undefined && Atomics.load(words, at + Entry.State) === state ? fault : undefined;
+}
+
+function isAlone(heap: Heap): boolean {
+  for (let seat = heap.threads.top; seat > 0; seat--) {
+    if (seat !== heap.seat && heap.threads.claim(seat).phase !== Phase.Vacant) return false;
+  }
+  return true;
+}
+
+function checkClasses(heap: Heap, taken: Int32Array): Fault {
+  let pages = 0;
+  for (const sizeClass of heap.geometry.classes) {
+    const fault = checkLists(heap, sizeClass, taken);
+    if (fault !== undefined) return `in class ${sizeClass.index}, ${fault}`;
+    pages += heap.words[heap.classRecord(sizeClass) + Class.Zspages] * sizeClass.pagesPerZspage;
+  }
+  const used = heap.words[Header.PagesUsed];
+  return pages === used ? undefined : `${used} pages are in use, but the classes' zspages have ${pages}`;
+}
+
+function checkLists(heap: Heap, sizeClass: SizeClass, taken: Int32Array): Fault {
+  const { words } = heap;
+  let zspages = 0;
+  let slots = 0;
+  let draining = 0;
+  for (let list = 0; list < List.Count; list++) {
+    // A cycle would give some zspage two predecessors, so the walk ends.
+    for (let before = 0, zspage = firstOnList(heap, sizeClass, list); zspage !== 0;) {
+      const record = heap.pageRecord(zspage);
+      const isZspage = zspage >>> 0 <= words[Header.PageTop] && heap.zspageOf(zspage) === zspage;
+      if (!isZspage || heap.classOfPage(zspage) !== sizeClass)
+        return `list ${list} holds ${zspage}, no zspage of the class`;
+      if (words[record + Page.Before] !== before || words[record + Page.List] !== list) return `list ${list} is broken`;
+      const used = words[record + Page.Used];
+      const fault = checkZspage(heap, sizeClass, zspage, taken);
+      if (fault !== undefined) return `zspage ${zspage} ${fault}`;
+      if (list === List.Draining) draining++;
+      else if (list !== fullnessGroup(used, sizeClass.objsPerZspage))
+        return `zspage ${zspage} is in the wrong fullness group`;
+      zspages++;
+      slots += used;
+      before = zspage;
+      zspage = words[record + Page.After];
+    }
+  }
+  const record = heap.classRecord(sizeClass);
+  if (words[record + Class.Zspages] !== zspages) return `the zspage counter is not ${zspages}`;
+  if (words[record + Class.SlotsTaken] !== slots) return `the slot counter is not ${slots}`;
+  return words[record + Class.Draining] === draining ? undefined : `the draining counter is not ${draining}`;
+}
+
+function checkZspage(heap: Heap, sizeClass: SizeClass, zspage: PageIndex, taken: Int32Array): Fault {
+  const { words, pageSize } = heap;
+  const { size, objsPerZspage } = sizeClass;
+  const wordsPerPage = heap.layout.slotWordsPerPage;
+  let page = zspage;
+  let used = 0;
+  for (let place = 0; place < sizeClass.pagesPerZspage; place++) {
+    if (page === 0 || page >>> 0 > words[Header.PageTop] || heap.zspageOf(page) !== zspage) return 'has a broken chain';
+    const first = Math.ceil((place * pageSize) / size);
+    const slots = Math.min(objsPerZspage, Math.ceil(((place + 1) * pageSize) / size)) - first;
+    if (slots > 0 && words[heap.pageRecord(page) + Page.FirstSlot] !== first * size - place * pageSize) {
+      return `starts its slots in the wrong place of page ${page}`;
+    }
+    for (let word = 0; word < wordsPerPage; word++) {
+      const count = Math.max(0, slots - word * 32);
+      const all = count >= 32 ? -1 : ~(-1 << count);
+      let held = taken[page * wordsPerPage + word];
+      if ((words[slotBitsOf(heap, page) + word] ^ held) !== all || (held & ~all) !== 0) {
+        return `disagrees with the entries about which slots of page ${page} are empty`;
+      }
+      for (; held !== 0; held &= held - 1) used++;
+    }
+    page = words[heap.pageRecord(page) + Page.Next];
+  }
+  if (page !== 0) return 'has too long a chain';
+  if (used === 0) return 'is empty but keeps its pages';
+  return words[heap.pageRecord(zspage) + Page.Used] === used ? undefined : `does not count its ${used} objects`;
+}
+
+/** What this thread keeps to itself must be just what the shared words say it keeps. */
+function checkThread(heap: Heap): Fault {
+  const { words } = heap;
+  const isOwn = (entry: EntryIndex): boolean =>
+    (words[heap.entryRecord(entry) + Entry.State] & ~State.GenerationMask) === heap.seat;
+  let unlisted = -heap.spareCount;
+  for (let entry = words[Header.EntryTop]; entry > 0; entry--) if (isOwn(entry)) unlisted++;
+  for (const sizeClass of heap.geometry.classes) {
+    for (let entry = heap.ready[sizeClass.index]; entry !== 0; entry = ~words[heap.entryRecord(entry) + Entry.Size]) {
+      const page = heap.pageOf(words[heap.entryRecord(entry) + Entry.Location]);
+      if (entry >>> 0 > heap.maxObjects || !isOwn(entry) || heap.classOfPage(page) !== sizeClass || --unlisted < 0) {
+        return `this thread's cache for class ${sizeClass.index} holds entry ${entry}, which is not ready`;
+      }
+    }
+  }
+  if (unlisted !== 0) return `${unlisted} entries name this thread but are not in its cache`;
+  for (const { entry, location } of allMappings(heap)) {
+    const at = heap.entryRecord(entry);
+    if (!isPinned(heap, entry, Atomics.load(words, at + Entry.State))) return `entry ${entry} is mapped but not pinned`;
+    if (words[at + Entry.Location] !== location) return `entry ${entry} has moved while mapped`;
+  }
+  return undefined;
+}

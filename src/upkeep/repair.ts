@@ -1,0 +1,81 @@
+/**
+ * Rebuilds what one lock guards from the truth, after its owner stopped midway. A repair reads no
+ * derived word that it has not written itself, so a rescuer that dies in turn does no harm.
+ */
+import { setEntriesTaken } from '../heap/entries.js';
+import type { Heap } from '../heap/heap.js';
+import { releasePage, setPagesUsed } from '../heap/pages.js';
+import { formatZspage, link, slotBitsOf, slotNumber } from '../heap/zspages.js';
+import { Class, Entry, Header, List, Moving, Page, type PageIndex, State } from '../layout.js';
+import { fullnessGroup, type SizeClass } from '../size-classes.js';
+import { locked } from '../sync/lock.js';
+
+export function repair(heap: Heap, lock: number): void {
+  // The last owner has probably left more behind than this lock. The next call looks.
+  heap.unfinished++;
+  if (lock === Header.PageLock) repairPages(heap);
+  else if (lock === Header.EntryLock) repairEntries(heap);
+  else repairClass(heap, heap.geometry.byIndex[(lock - heap.layout.classes) / Class.Words]);
+}
+
+function repairPages(heap: Heap): void {
+  const top = heap.words[Header.PageTop];
+  let used = 0;
+  heap.freePages.clear(top);
+  for (let page = 1; page <= top; page++) {
+    if (heap.zspageOf(page) === 0) heap.freePages.add(page);
+    else used++;
+  }
+  setPagesUsed(heap, used);
+}
+
+/** Other threads go on changing states, but an entry becomes free, or stops being so, only under this lock. */
+function repairEntries(heap: Heap): void {
+  const top = heap.words[Header.EntryTop];
+  let taken = 0;
+  heap.freeEntries.clear(top);
+  for (let entry = 1; entry <= top; entry++) {
+    if ((heap.words[heap.entryRecord(entry) + Entry.State] & ~State.GenerationMask) === 0) heap.freeEntries.add(entry);
+    else taken++;
+  }
+  setEntriesTaken(heap, taken);
+}
+
+/** Other classes go on working, but no page and no location enters or leaves this class without its lock. */
+function repairClass(heap: Heap, sizeClass: SizeClass): void {
+  const { words } = heap;
+  const pages: PageIndex[] = [];
+  for (let page = words[Header.PageTop]; page > 0; page--) if (heap.classOfPage(page) === sizeClass) pages.push(page);
+
+  const usedByZspage = new Map<PageIndex, number>();
+  for (let entry = pages.length > 0 ? words[Header.EntryTop] : 0; entry > 0; entry--) {
+    const at = heap.entryRecord(entry) + Entry.Location;
+    const location = words[at] & Moving.LocationMask;
+    const page = heap.pageOf(location);
+    if (heap.classOfPage(page) !== sizeClass) continue;
+    // An unfinished move is undone: the old slot is still whole.
+    if (words[at] < 0) Atomics.store(words, at, location);
+    const zspage = heap.zspageOf(page);
+    const used = usedByZspage.get(zspage) ?? 0;
+    if (used === 0) formatZspage(heap, sizeClass, zspage);
+    usedByZspage.set(zspage, used + 1);
+    const slot = slotNumber(heap, sizeClass, location);
+    words[slotBitsOf(heap, page) + (slot >> 5)] &= ~(1 << slot);
+  }
+
+  const record = heap.classRecord(sizeClass);
+  let taken = 0;
+  for (let list = 0; list < List.Count; list++) words[record + Class.Lists + list] = 0;
+  for (const [zspage, used] of usedByZspage) {
+    words[heap.pageRecord(zspage) + Page.Used] = used;
+    link(heap, sizeClass, zspage, fullnessGroup(used, sizeClass.objsPerZspage));
+    taken += used;
+  }
+  words[record + Class.Zspages] = usedByZspage.size;
+  words[record + Class.SlotsTaken] = taken;
+  words[record + Class.Draining] = 0;
+
+  // What is left belongs to a zspage that was being opened or released.
+  for (const page of pages)
+    if (!usedByZspage.has(heap.zspageOf(page))) locked(heap, Header.PageLock, releasePage, page);
+}
