@@ -1,0 +1,134 @@
+/// <reference lib="esnext.disposable" preserve="true" />
+import { wrap } from 'comlink';
+import { orDefault, toOptions } from '../arguments.js';
+import { invalidArgument, show, ZsmallocError } from '../errors.js';
+import { heapOf, type Pool } from '../pool.js';
+import type { ThreadTable } from '../sync/claims.js';
+import { fromReply, type Reply, type Service } from './protocol.js';
+import type { CompactorStats } from './stats-types.js';
+import { adopt, spawn, type Thread } from './thread.js';
+
+export interface CompactorOptions {
+  /** The share of used pages that must be freeable for a pass to start, from 0 to 1. Default 0.1. */
+  threshold?: number | undefined;
+  /** A Node or web `Worker` that runs `zsmalloc/compactor-worker`. `stop` terminates it. */
+  worker?: { postMessage(message: unknown): void; terminate(): unknown } | undefined;
+}
+
+/** If its worker dies or the pool is destroyed, calls reject with `ERR_ZS_CLOSED`, and the pool goes on. */
+export interface Compactor {
+  /** Runs a pass at once, and resolves to the pages freed. */
+  compactNow(): Promise<number>;
+  stats(): Promise<CompactorStats>;
+  /** Waits for pending calls, and ends the worker. A second call does nothing. */
+  stop(): Promise<void>;
+  [Symbol.asyncDispose](): Promise<void>;
+}
+
+/** How often a pending call looks in the pool for its worker's death, which a browser does not announce. */
+const POLL_MS = 100;
+
+const inUse = new WeakSet<object>();
+
+/** Calls into the worker, none of which outlasts it. */
+class Connection {
+  readonly thread: Thread;
+  readonly service: Service;
+  /** The worker's place in the pool, once it has one. */
+  seating: { readonly threads: ThreadTable; readonly id: number } | undefined;
+  readonly #name: string;
+  readonly #pending = new Map<Promise<unknown>, (error: ZsmallocError) => void>();
+  #poll: ReturnType<typeof setInterval> | undefined;
+  #ended: ZsmallocError | undefined;
+
+  constructor(thread: Thread, name: string) {
+    this.thread = thread;
+    this.service = wrap<Service>(thread.endpoint);
+    this.#name = name;
+    thread.onEnd((cause?: unknown): void => this.end('has lost its worker', cause));
+  }
+
+  async call<T>(send: (service: Service) => Promise<Reply<T>>): Promise<T> {
+    if (this.#ended !== undefined) throw this.#ended;
+    let fail: (error: ZsmallocError) => void = (): void => {};
+    const reply = new Promise<Reply<T>>((resolve, reject): void => {
+      fail = reject;
+      send(this.service).then(resolve, reject);
+    });
+    this.#pending.set(reply, fail);
+    this.#watchWhilePending();
+    try {
+      return fromReply(await reply);
+    } finally {
+      this.#pending.delete(reply);
+      this.#watchWhilePending();
+    }
+  }
+
+  async settled(): Promise<void> {
+    await Promise.allSettled(this.#pending.keys());
+  }
+
+  end(what: string, cause?: unknown): void {
+    const message = `The compactor of pool ${show(this.#name)} ${what}. Start a new one, unless the pool is destroyed.`;
+    this.#ended ??= new ZsmallocError('ERR_ZS_CLOSED', message, cause === undefined ? undefined : { cause });
+    this.seating = undefined;
+    for (const fail of this.#pending.values()) fail(this.#ended);
+  }
+
+  #watchWhilePending(): void {
+    const isPending = this.#pending.size > 0;
+    this.thread.keepProcessAlive(isPending);
+    clearInterval(this.#poll);
+    if (!isPending || this.thread.nodeWorker !== undefined) return;
+    this.#poll = setInterval((): void => {
+      if (this.seating?.threads.isGone(this.seating.id)) this.end('has lost its worker');
+    }, POLL_MS);
+  }
+}
+
+/**
+ * Starts a worker thread that compacts `pool` whenever that is worth it, and cleans up after dead
+ * threads. It needs nothing of this thread's event loop, and does not keep the process alive.
+ */
+export async function startCompactor(pool: Pool, options: CompactorOptions = {}): Promise<Compactor> {
+  const { threads } = heapOf(pool);
+  const given = toOptions(options, ['threshold', 'worker']);
+  const threshold = orDefault(given.threshold, 0.1);
+  if (typeof threshold !== 'number' || !(threshold >= 0 && threshold <= 1)) {
+    throw invalidArgument('threshold', 'a number from 0 to 1', threshold);
+  }
+  if (inUse.has(given.worker as object))
+    throw invalidArgument('worker', 'a Worker that serves no other compactor', given.worker);
+  const thread = given.worker === undefined ? spawn() : adopt(given.worker);
+  if (given.worker !== undefined) inUse.add(given.worker as object);
+  if (thread.nodeWorker !== undefined) pool.watch(thread.nodeWorker);
+  const connection = new Connection(thread, pool.name);
+  try {
+    connection.seating = { threads, id: await connection.call((service) => service.start(pool.buffer, threshold)) };
+  } catch (error) {
+    await thread.terminate();
+    throw error;
+  }
+  return control(connection);
+}
+
+/** Apart from `startCompactor`, so that a stopped compactor holds no closure over the pool. */
+function control(connection: Connection): Compactor {
+  let stopped: Promise<void> | undefined;
+  const stop = (): Promise<void> => (stopped ??= shutDown(connection));
+  return {
+    compactNow: () => connection.call((service) => service.compactNow()),
+    stats: () => connection.call((service) => service.stats()),
+    stop,
+    [Symbol.asyncDispose]: stop,
+  };
+}
+
+async function shutDown(connection: Connection): Promise<void> {
+  await connection.settled();
+  // A worker that has died cannot detach, and the pool recovers from that as from any death.
+  await connection.call((service) => service.stop()).catch((): void => {});
+  connection.end('was stopped');
+  await connection.thread.terminate();
+}

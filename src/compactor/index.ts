@@ -1,0 +1,2 @@
+export { type Compactor, type CompactorOptions, startCompactor } from './client.js';
+export type { CompactorStats } from './stats-types.js';

@@ -1,0 +1,130 @@
+/** The compactor's own thread. It watches the pool on a timer of its own, and answers calls in between. */
+import { expose } from 'comlink';
+import { hasCode, ZsmallocError } from '../errors.js';
+import type { Heap } from '../heap/heap.js';
+import { estimateFreeable } from '../heap/zspages.js';
+import { Header } from '../layout.js';
+import { builtin } from '../platform/host.js';
+import { usesWebLocks } from '../platform/web-locks.js';
+import { heapOf, Pool } from '../pool.js';
+import { enter, giveBack } from '../upkeep/calls.js';
+import { compact, type Progress } from '../upkeep/compact.js';
+import { recover } from '../upkeep/recover.js';
+import { nodeEndpoint, type Service, toReply } from './protocol.js';
+import type { CompactorStats } from './stats-types.js';
+
+const SHORTEST_SLEEP_MS = 5;
+const LONGEST_SLEEP_MS = 100;
+/** After passes that free nothing, because what could move is mapped, the next waits up to this long. */
+const LONGEST_BACKOFF_MS = 2000;
+/** In a browser a death is learned through the event loop, so this thread never stays away from it for long. */
+const BROWSER_LOCK_TIMEOUT_MS = 50;
+
+class Watcher {
+  readonly pool: Pool;
+  readonly #threshold: number;
+  readonly #progress: Progress;
+  #passes: number = 0;
+  #longestHoldMs: number = 0;
+  #sleepMs: number = SHORTEST_SLEEP_MS;
+  #backoffMs: number = 0;
+  #nextPassAt: number = 0;
+  #timer: ReturnType<typeof setTimeout>;
+
+  constructor(buffer: SharedArrayBuffer, threshold: number) {
+    this.pool = Pool.attach(buffer);
+    this.#threshold = threshold;
+    const onHold = (ms: number): void => void (this.#longestHoldMs = Math.max(this.#longestHoldMs, ms));
+    this.#progress = { objectsMoved: 0, pagesFreed: 0, onHold };
+    const heap = heapOf(this.pool);
+    if (usesWebLocks()) heap.lockTimeoutMs = Math.min(heap.lockTimeoutMs, BROWSER_LOCK_TIMEOUT_MS);
+    this.#timer = setTimeout((): void => this.#wake(), this.#sleepMs);
+  }
+
+  async compactNow(): Promise<number> {
+    const deadline = performance.now() + heapOf(this.pool).settings.lockTimeoutMs;
+    const before = this.#progress.pagesFreed;
+    for (;;) {
+      try {
+        this.#pass(this.#recovered());
+        return this.#progress.pagesFreed - before;
+      } catch (error) {
+        if (!hasCode(error, 'ERR_ZS_LOCK_TIMEOUT') || performance.now() > deadline) throw error;
+      }
+      await new Promise((resolve): unknown => setTimeout(resolve, SHORTEST_SLEEP_MS));
+    }
+  }
+
+  stats(): CompactorStats {
+    const { objectsMoved, pagesFreed } = this.#progress;
+    return { passes: this.#passes, objectsMoved, pagesFreed, longestLockHoldMs: this.#longestHoldMs };
+  }
+
+  stop(): void {
+    clearTimeout(this.#timer);
+    this.pool.detach();
+  }
+
+  /** The heap, with dead threads cleaned up after and nothing of theirs kept in this thread's cache. */
+  #recovered(): Heap {
+    const heap = enter(heapOf(this.pool));
+    recover(heap, false);
+    return giveBack(heap);
+  }
+
+  #pass(heap: Heap): number {
+    this.#passes++;
+    return compact(heap, this.#progress);
+  }
+
+  #wake(): void {
+    this.#sleepMs = Math.min(this.#sleepMs * 2, LONGEST_SLEEP_MS);
+    try {
+      const heap = this.#recovered();
+      const freeable = estimateFreeable(heap);
+      const start = performance.now();
+      if (freeable > 0 && freeable >= this.#threshold * heap.words[Header.PagesUsed] && start >= this.#nextPassAt) {
+        const freed = this.#pass(heap);
+        const end = performance.now();
+        this.#backoffMs = freed > 0 ? 0 : Math.min(this.#backoffMs * 2 + LONGEST_SLEEP_MS, LONGEST_BACKOFF_MS);
+        // Resting for as long as the pass took leaves at least half of a core to others.
+        this.#nextPassAt = end + Math.max(this.#backoffMs, end - start);
+        if (freed > 0) this.#sleepMs = SHORTEST_SLEEP_MS;
+      }
+    } catch (error) {
+      // The pool was destroyed. Ending the thread lets go of its buffer.
+      if (hasCode(error, 'ERR_ZS_CLOSED')) return builtin('worker_threads') ? process.exit() : close();
+      if (!hasCode(error, 'ERR_ZS_LOCK_TIMEOUT')) throw error;
+    }
+    this.#timer = setTimeout((): void => this.#wake(), this.#sleepMs);
+  }
+}
+
+/** Makes this worker a compactor, for `startCompactor` to take control of. */
+export function serveCompactor(): void {
+  let watcher: Watcher | undefined;
+  const started = (): Watcher => {
+    if (watcher === undefined)
+      throw new ZsmallocError('ERR_ZS_CLOSED', 'The compactor has not started. Start a new one.');
+    return watcher;
+  };
+  const service: Service = {
+    start: (buffer, threshold) =>
+      toReply(async (): Promise<number> => {
+        watcher = new Watcher(buffer, threshold);
+        await watcher.pool.ready;
+        return heapOf(watcher.pool).id;
+      }),
+    compactNow: () => toReply(() => started().compactNow()),
+    stats: () => toReply(() => started().stats()),
+    stop: () => toReply(() => started().stop()),
+  };
+  const port = builtin('worker_threads')?.parentPort;
+  if (port) expose(service, nodeEndpoint(port));
+  else if ('WorkerGlobalScope' in globalThis) expose(service);
+  else
+    throw new ZsmallocError(
+      'ERR_ZS_UNSUPPORTED',
+      'zsmalloc/compactor-worker runs only as a worker. Pass it to new Worker().',
+    );
+}

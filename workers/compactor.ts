@@ -1,0 +1,3 @@
+import { serveCompactor } from '../src/compactor/service.js';
+
+serveCompactor();
