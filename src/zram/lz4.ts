@@ -1,0 +1,156 @@
+/**
+ * The LZ4 block format, for blocks of up to 64 KiB. `docs/cache.md` says why no library is used.
+ *
+ * A block is a run of sequences: a token with two 4-bit lengths, literal bytes, and the 16-bit distance
+ * back to a match. Both directions work in one private array whose place and length V8 can compile
+ * in, and copy four bytes at a time, freely overshooting into the slack after each area.
+ */
+
+const enum Area {
+  Plain = 0,
+  Packed = 0x10000 + 64,
+  /** Enough for a block of 64 KiB of noise. */
+  PackedBytes = 0x10000 + 288,
+  End = Packed + PackedBytes + 640,
+}
+
+const enum Format {
+  MinMatch = 4,
+  /** The format wants a block to end in this many literals, */
+  EndLiterals = 5,
+  /** and its last match to start at least this far from the end. */
+  EndMargin = 12,
+}
+
+const HASH_BITS = 12;
+
+const memory = new ArrayBuffer(Area.End);
+const bytes = new Uint8Array(memory);
+const view = new DataView(memory);
+/** Where each hash was last seen, plus `epoch`. Raising the epoch empties the table. */
+const seen = new Int32Array(1 << HASH_BITS);
+let epoch = 0;
+
+/** `source` as a block, or `undefined` if that takes more than `limit` bytes. The result is good until the next call. */
+export function compress(source: Uint8Array, limit: number): Uint8Array | undefined {
+  bytes.set(source, Area.Plain);
+  if (epoch > 2 ** 29) {
+    seen.fill(0);
+    epoch = 0;
+  }
+  epoch += 0x10000;
+  const end = encode(source.length, Area.Packed + Math.min(limit, Area.PackedBytes), epoch);
+  return end < 0 ? undefined : new Uint8Array(memory, Area.Packed, end - Area.Packed);
+}
+
+/** The `length` bytes that a block holds, or `undefined` if it is malformed. The result is good until the next call. */
+export function decompress(block: Uint8Array, length: number): Uint8Array | undefined {
+  if (block.length > Area.PackedBytes || length > 0x10000) return undefined;
+  bytes.set(block, Area.Packed);
+  return decode(Area.Packed + block.length, length) ? new Uint8Array(memory, Area.Plain, length) : undefined;
+}
+
+/** Hashes five bytes. Matches of four save almost nothing, and each costs a sequence to decode. */
+function hashAt(at: number): number {
+  return Math.imul(view.getInt32(at, true) + Math.imul(bytes[at + 4], 0x2f0b4c47), 0x9e3779b1) >>> (32 - HASH_BITS);
+}
+
+/** Returns where the block ends, or -1 if it would pass `outLimit`. */
+function encode(length: number, outLimit: number, base: number): number {
+  const lastStart = length - Format.EndMargin;
+  const matchLimit = length - Format.EndLiterals;
+  let out: number = Area.Packed;
+  let anchor = 0;
+  for (let at = 0; at <= lastStart;) {
+    const hash = hashAt(at);
+    let match = (seen[hash] - base) | 0;
+    seen[hash] = base + at;
+    if (match < 0 || view.getInt32(match, true) !== view.getInt32(at, true)) {
+      // The longer nothing has matched, the longer the stride, so that noise passes quickly.
+      at = (at + 1 + ((at - anchor) >> 5)) | 0;
+      continue;
+    }
+    const distance = (at - match) | 0;
+    let end = (at + Format.MinMatch) | 0;
+    for (let differs = 0; differs === 0 && end < matchLimit;) {
+      differs = view.getInt32(end, true) ^ view.getInt32((end - distance) | 0, true);
+      end = (end + (differs === 0 ? 4 : (31 - Math.clz32(differs & -differs)) >> 3)) | 0;
+    }
+    if (end > matchLimit) end = matchLimit;
+    for (; at > anchor && match > 0 && bytes[at - 1] === bytes[match - 1]; match--) at--;
+
+    const extra = (end - at - Format.MinMatch) | 0;
+    if (out + (at - anchor) > outLimit) return -1;
+    out = putLiterals(out, anchor, (at - anchor) | 0, extra < 15 ? extra : 15);
+    view.setUint16(out, distance, true);
+    out = extra < 15 ? (out + 2) | 0 : putLength(out + 2, extra - 15);
+    seen[hashAt(end - 2)] = base + end - 2;
+    at = anchor = end;
+  }
+  if (out + (length - anchor) > outLimit) return -1;
+  out = putLiterals(out, anchor, length - anchor, 0);
+  return out > outLimit ? -1 : out;
+}
+
+function putLiterals(start: number, from: number, count: number, matchNibble: number): number {
+  bytes[start] = ((count < 15 ? count : 15) << 4) | matchNibble;
+  const out = count < 15 ? (start + 1) | 0 : putLength(start + 1, count - 15);
+  for (let i = 0; i < count; i = (i + 8) | 0) copyEight((from + i) | 0, (out + i) | 0);
+  return (out + count) | 0;
+}
+
+function putLength(start: number, length: number): number {
+  let out = start;
+  let left = length;
+  for (; left >= 255; left -= 255) bytes[out++] = 255;
+  bytes[out] = left;
+  return out + 1;
+}
+
+function copyEight(from: number, to: number): void {
+  view.setInt32(to, view.getInt32(from, true), true);
+  view.setInt32((to + 4) | 0, view.getInt32((from + 4) | 0, true), true);
+}
+
+function decode(blockEnd: number, length: number): boolean {
+  let at: number = Area.Packed;
+  let out: number = Area.Plain;
+  while (at < blockEnd) {
+    const token = bytes[at];
+    at = (at + 1) | 0;
+    let literals = token >> 4;
+    // Most runs are short, and copying a fixed amount spares a branch that no processor could predict.
+    if (literals <= 8) {
+      copyEight(at, out);
+    } else {
+      for (let more = literals === 15; more && at < blockEnd; at++) {
+        literals += bytes[at];
+        more = bytes[at] === 255;
+      }
+      if (at + literals > blockEnd || out + literals > length) return false;
+      for (let i = 0; i < literals; i = (i + 8) | 0) copyEight((at + i) | 0, (out + i) | 0);
+    }
+    at = (at + literals) | 0;
+    out = (out + literals) | 0;
+    if (at >= blockEnd) break;
+
+    const distance = view.getUint16(at, true);
+    at = (at + 2) | 0;
+    let count = (token & 15) + Format.MinMatch;
+    for (let more = count === 15 + Format.MinMatch; more && at < blockEnd; at++) {
+      count += bytes[at];
+      more = bytes[at] === 255;
+    }
+    const from = (out - distance) | 0;
+    if (from < 0 || distance === 0 || out + count > length) return false;
+    if (distance >= 4) {
+      copyEight(from, out);
+      copyEight((from + 8) | 0, (out + 8) | 0);
+      for (let i = 16; i < count; i = (i + 8) | 0) copyEight((from + i) | 0, (out + i) | 0);
+    } else {
+      for (let i = 0; i < count; i++) bytes[out + i] = bytes[from + i];
+    }
+    out = (out + count) | 0;
+  }
+  return at === blockEnd && out === length;
+}

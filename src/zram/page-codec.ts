@@ -1,0 +1,56 @@
+/** How zram keeps one page of data. `SharedCache` and `zsmalloc pack` both go through here. */
+import { compress, decompress } from './lz4.js';
+
+export const enum Form {
+  /** As it came: too short to compress, no shorter for it, or compression is off. */
+  Raw,
+  Lz4,
+  /** One repeated word, of which one copy is kept. */
+  Same,
+  /** As it came, because even compressed it would take a page to itself. */
+  Huge,
+}
+
+export const WORD_BYTES: number = 8;
+/** Shorter data rarely shrinks by a size class. */
+const COMPRESS_FROM = 128;
+const SAME_FROM = 32;
+/** Compression must save one step between size classes. */
+const LEAST_SAVING = 16;
+
+export interface Encoded {
+  readonly form: Form;
+  /** What to store. It is good until the next call of this module. */
+  readonly bytes: Uint8Array;
+}
+
+function isSameFilled(page: Uint8Array): boolean {
+  if (page.length < SAME_FROM) return false;
+  for (let i = page.length - 1; i >= WORD_BYTES; i--) if (page[i] !== page[i - WORD_BYTES]) return false;
+  return true;
+}
+
+/** `page` may be shorter than a page. */
+export function encodePage(page: Uint8Array, hugeClassSize: number, compression: boolean): Encoded {
+  if (isSameFilled(page)) return { form: Form.Same, bytes: page.subarray(0, WORD_BYTES) };
+  if (!compression || page.length < COMPRESS_FROM) return { form: Form.Raw, bytes: page };
+  const block = compress(page, Math.min(hugeClassSize - 1, page.length - LEAST_SAVING));
+  if (block !== undefined) return { form: Form.Lz4, bytes: block };
+  return { form: page.length < hugeClassSize ? Form.Raw : Form.Huge, bytes: page };
+}
+
+/** Restores `length` bytes at `target[at]`. Returns false if `stored` cannot be what `encodePage` gave. */
+export function decodePage(form: Form, stored: Uint8Array, target: Uint8Array, at: number, length: number): boolean {
+  if (form === Form.Same) {
+    if (stored.length !== WORD_BYTES || length < WORD_BYTES) return false;
+    target.set(stored, at);
+    for (let done = WORD_BYTES; done < length; done *= 2) {
+      target.copyWithin(at + done, at, at + Math.min(done, length - done));
+    }
+    return true;
+  }
+  const plain = form === Form.Lz4 ? decompress(stored, length) : stored;
+  if (plain?.length !== length) return false;
+  target.set(plain, at);
+  return true;
+}
