@@ -1,0 +1,38 @@
+#!/usr/bin/env node
+import { readFileSync } from 'node:fs';
+import { printable, show } from '../errors.js';
+import { classesCommand } from './classes.js';
+import { packCommand } from './pack/command.js';
+import { stressCommand } from './stress/command.js';
+import { warn } from './text.js';
+import { HELP, UsageError } from './usage.js';
+
+const COMMANDS = new Map<string, (args: string[]) => void | Promise<void>>([
+  ['pack', packCommand],
+  ['classes', classesCommand],
+  ['stress', stressCommand],
+]);
+
+function version(): string {
+  return (JSON.parse(readFileSync(new URL('../../../package.json', import.meta.url), 'utf8')) as { version: string })
+    .version;
+}
+
+async function main(args: string[]): Promise<void> {
+  const [name, ...rest] = args;
+  const flags = args.includes('--') ? args.slice(0, args.indexOf('--')) : args;
+  if (name === 'help' || flags.includes('--help') || flags.includes('-h')) return console.log(HELP);
+  if (name === '--version') return console.log(version());
+  if (name === undefined) throw new UsageError('name a command: pack, classes or stress');
+  const command = COMMANDS.get(name);
+  if (command === undefined) throw new UsageError(`unknown command ${show(name)}`);
+  await command(rest);
+}
+
+try {
+  await main(process.argv.slice(2));
+} catch (error) {
+  const message = printable(error instanceof Error ? error.message : String(error));
+  warn(error instanceof UsageError ? `${message} (see zsmalloc --help)` : message);
+  process.exitCode = error instanceof UsageError ? 2 : 1;
+}

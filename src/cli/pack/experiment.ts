@@ -1,0 +1,110 @@
+/** One run of the experiment, at one chain size. */
+import type { Piscina } from 'piscina';
+import { startCompactor } from '../../compactor/index.js';
+import { MAX_CAPACITY, MAX_OBJECTS } from '../../options.js';
+import { heapOf, Pool } from '../../pool.js';
+import type { PoolStats } from '../../stats-types.js';
+import { pageMap } from '../../upkeep/page-map.js';
+import { addTally, emptyTally, type MmStat, mmStatOf } from '../../zram/mm-stat.js';
+import { showProgress } from '../text.js';
+import { createTable } from './disk.js';
+import { type Extent, type Input, type OnSkip, PAGE_SIZE } from './files.js';
+import type { Result, Task } from './tasks.js';
+
+export interface Snapshot {
+  readonly stats: PoolStats;
+  /** See `pageMap`. */
+  readonly map: Uint8Array;
+}
+
+export interface Run {
+  readonly chainSize: number;
+  readonly files: number;
+  readonly verifiedBytes: number;
+  /** The bytes of the pages that were not freed. */
+  readonly verifiedAgainBytes: number;
+  readonly mmStat: MmStat;
+  readonly stored: PoolStats;
+  readonly before: Snapshot;
+  readonly after: Snapshot;
+  readonly objectsMoved: number;
+}
+
+export interface Experiment {
+  readonly workers: Piscina<Task, Result>;
+  readonly input: Input;
+  readonly freeShare: number;
+  readonly onSkip: OnSkip;
+}
+
+const MAP_CELLS = 4096;
+/** This much of the share is freed before the compactor starts, so that the holes can be seen. The rest races it. */
+const FREED_FIRST = 0.9;
+
+function createPool(pages: number, chainSize: number, threads: number): Pool {
+  // No page takes more than a page. On top come a part-filled zspage for each class, and the threads' caches.
+  const wanted = Math.ceil(pages * 1.05) + 255 * chainSize + threads * 256;
+  return Pool.create({
+    name: 'pack',
+    capacity: Math.min(MAX_CAPACITY, wanted * PAGE_SIZE),
+    maxObjects: Math.min(MAX_OBJECTS, wanted * 4),
+    maxThreads: threads + 2,
+    chainSize,
+  });
+}
+
+export async function runExperiment(
+  { workers, input, freeShare, onSkip }: Experiment,
+  chainSize: number,
+): Promise<Run> {
+  const pool = createPool(input.pages, chainSize, workers.maxThreads);
+  const disk = { pool: pool.buffer, table: createTable(input.pages) };
+
+  const runStep = async (label: string, step: Task['step'], share: number = 0): Promise<Result> => {
+    const total: Result = { tally: emptyTally(), verifiedBytes: 0, skipped: [] };
+    let done = 0;
+    const runBatch = async (batch: readonly Extent[]): Promise<void> => {
+      const result = await workers.run({ step, disk, batch, share });
+      addTally(total.tally, result.tally);
+      total.verifiedBytes += result.verifiedBytes;
+      total.skipped.push(...result.skipped);
+      showProgress(`Chain size ${chainSize}: ${label}, ${Math.floor((100 * ++done) / input.batches.length)}%`);
+    };
+    await Promise.all(input.batches.map(runBatch));
+    showProgress('');
+    return total;
+  };
+
+  const { tally, skipped } = await runStep('storing', 'store');
+  for (const [path, reason] of skipped) onSkip(path, reason);
+  const stored = pool.stats();
+  const { verifiedBytes } = await runStep('verifying', 'verify');
+  const snapshot = (): Snapshot => ({
+    stats: pool.stats(),
+    map: pageMap(heapOf(pool), stored.pagesUsedMax, MAP_CELLS),
+  });
+
+  await runStep('freeing', 'free', freeShare * FREED_FIRST);
+  const before = snapshot();
+  const compactor = await startCompactor(pool);
+  try {
+    await runStep('freeing beside the compactor', 'free', freeShare);
+    await compactor.compactNow();
+    const again = await runStep('verifying the rest', 'verify');
+    pool.check();
+    return {
+      chainSize,
+      files: input.files - new Set(skipped.map(([path]) => path)).size,
+      verifiedBytes,
+      verifiedAgainBytes: again.verifiedBytes,
+      mmStat: mmStatOf(tally, tally.hugePages, stored),
+      stored,
+      before,
+      after: snapshot(),
+      objectsMoved: (await compactor.stats()).objectsMoved,
+    };
+  } finally {
+    await compactor.stop();
+    pool.destroy();
+  }
+}

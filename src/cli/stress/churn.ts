@@ -1,0 +1,104 @@
+/** A stress worker: it makes, checks and frees objects that it trades with the others, and works the cache. */
+import { SharedCache } from '../../cache/index.js';
+import { hasCode } from '../../errors.js';
+import type { Handle } from '../../handle.js';
+import { Pool } from '../../pool.js';
+import { type Draw, seeded } from '../random.js';
+import { fill, makeValue, seedOfHandle, verify, verifyValue } from './patterns.js';
+
+export const enum Signal {
+  Stop,
+  /** From here, one word for each lane: how many steps its workers have made. */
+  Steps,
+}
+
+export interface Shift {
+  readonly pool: SharedArrayBuffer;
+  readonly cache: SharedArrayBuffer;
+  /** Handles, or 0. Whoever swaps one out owns it. */
+  readonly shelf: BigInt64Array;
+  readonly signals: Int32Array;
+  readonly lane: number;
+  readonly seed: number;
+  /** What this round's objects are like, and what share of the shelf they fill, in percent. */
+  readonly sizes: readonly [min: number, max: number];
+  readonly density: number;
+}
+
+const KEYS = 6000;
+const scratch = new Uint8Array(4096);
+
+export function churn(shift: Shift): void {
+  const pool = Pool.attach(shift.pool);
+  const cache = SharedCache.attach(shift.cache);
+  const draw = seeded(shift.seed);
+  while (Atomics.load(shift.signals, Signal.Stop) === 0) {
+    const choice = draw(1000);
+    if (choice < 450) trade(pool, shift, draw);
+    else if (choice < 600) peek(pool, shift, draw);
+    else if (choice < 995) workCache(cache, draw);
+    else if (choice < 999) burst(pool, draw);
+    else if (draw(8) === 0) pool.compact();
+    Atomics.add(shift.signals, Signal.Steps + shift.lane, 1);
+  }
+  cache.detach();
+  pool.detach();
+}
+
+export function verifyObject(pool: Pool, handle: Handle): void {
+  verify(`object ${handle}`, scratch.subarray(0, pool.readInto(handle, scratch)), seedOfHandle(handle));
+}
+
+function make(pool: Pool, [min, max]: Shift['sizes'], draw: Draw): Handle {
+  const size = min + draw(max - min + 1);
+  const bytes = scratch.subarray(0, size);
+  const way = draw(4);
+  const handle = way === 0 ? pool.put(bytes) : way === 1 ? pool.calloc(size) : pool.malloc(size);
+  if (draw(2) === 0) {
+    pool.withMapped(handle, 'wo', (view: Uint8Array): void => fill(view, seedOfHandle(handle)));
+  } else {
+    fill(bytes, seedOfHandle(handle));
+    pool.write(handle, bytes);
+  }
+  return handle;
+}
+
+function trade(pool: Pool, { shelf, sizes, density }: Shift, draw: Draw): void {
+  const mine = draw(100) < density ? make(pool, sizes, draw) : 0;
+  const theirs = Number(Atomics.exchange(shelf, draw(shelf.length), BigInt(mine))) as Handle;
+  if (theirs === 0) return;
+  verifyObject(pool, theirs);
+  pool.free(theirs);
+}
+
+/** Maps an object that its owner may free at any moment. Half the looks go to a few places, so that they collide. */
+function peek(pool: Pool, { shelf }: Shift, draw: Draw): void {
+  const handle = Number(Atomics.load(shelf, draw(draw(2) === 0 ? 4 : shelf.length))) as Handle;
+  try {
+    if (handle !== 0)
+      pool.withMapped(handle, 'ro', (view) => verify(`mapped object ${handle}`, view, seedOfHandle(handle)));
+  } catch (error) {
+    if (!hasCode(error, 'ERR_ZS_INVALID_HANDLE') || pool.has(handle)) throw error;
+  }
+}
+
+/** Time spent under the allocator's locks, where a kill does the most harm. */
+function burst(pool: Pool, draw: Draw): void {
+  for (let i = 0; i < 50; i++) {
+    pool.free(pool.malloc(1 + draw(4096)));
+    if (pool.totalPages > pool.capacity / pool.pageSize) throw new Error('more pages are in use than exist');
+  }
+}
+
+function workCache(cache: SharedCache, draw: Draw): void {
+  const number = draw(draw(2) === 0 ? 16 : KEYS);
+  const key = String(number);
+  const next = (): Uint8Array => makeValue(number, draw(2 ** 31));
+  const checked = (value: Uint8Array | undefined): void => value && verifyValue(number, value);
+  const choice = draw(100);
+  if (choice < 45) checked(cache.get(key));
+  else if (choice < 80) cache.set(key, next());
+  else if (choice < 88) cache.set(key, next(), { ttlMs: 1 + draw(300) });
+  else if (choice < 94) cache.delete(key);
+  else cache.update(key, (old) => (checked(old), next()));
+}

@@ -1,0 +1,41 @@
+import { randomInt } from 'node:crypto';
+import type { PoolStats } from '../../stats-types.js';
+import { grouped, inBytes } from '../text.js';
+import { readFlags, toNumber, toWhole } from '../usage.js';
+import { runStress, type Totals } from './rounds.js';
+
+const ROUND_MS = 2000;
+
+export async function stressCommand(args: string[]): Promise<void> {
+  const flags = readFlags(args, ['threads', 'seconds', 'seed'], ['kill'], 0);
+  const threads = toWhole('threads', flags.text('threads') ?? '4', 1, 256);
+  const seconds = toNumber('seconds', flags.text('seconds') ?? '10', 0.1, 1e7);
+  const seed = toWhole('seed', flags.text('seed') ?? String(randomInt(2 ** 32)), 0, Number.MAX_SAFE_INTEGER);
+  const kill = flags.has('kill');
+  console.log(`Stress test: ${threads} threads, ${seconds} s, seed ${seed}${kill ? ', with kills' : ''}`);
+
+  const start = performance.now();
+  const elapsed = (): number => performance.now() - start;
+  const nextRoundMs = ({ rounds }: Totals): number => {
+    const left = seconds * 1000 - (rounds === 0 ? 0 : elapsed());
+    // A stub of a round would be over before its workers had started.
+    return left < ROUND_MS * 1.25 ? Math.max(0, left) : ROUND_MS;
+  };
+  const onRound = (totals: Totals, stats: PoolStats): void =>
+    console.log(
+      `${(elapsed() / 1000).toFixed(0).padStart(5)} s: ${grouped(totals.steps)} steps, ${grouped(totals.kills)} kills; ` +
+        `${inBytes(stats.bytesStored)} live in ${inBytes(stats.pagesUsed * stats.pageSize)} of pages, ` +
+        `${inBytes(stats.metadataBytes)} of metadata`,
+    );
+  try {
+    const totals = await runStress({ threads, seed, kill, nextRoundMs, onRound });
+    console.log(
+      `Passed: ${grouped(totals.steps)} steps, ${grouped(totals.objectsMoved)} objects moved by the compactors, ` +
+        `${grouped(totals.kills)} workers and ${grouped(totals.compactorKills)} compactors killed. Nothing was damaged or leaked.`,
+    );
+  } catch (cause) {
+    throw new Error(`stress failed with --seed ${seed}: ${cause instanceof Error ? cause.message : String(cause)}`, {
+      cause,
+    });
+  }
+}

@@ -1,0 +1,71 @@
+/** Reads the command line. */
+import { parseArgs } from 'node:util';
+import { show } from '../errors.js';
+
+export const HELP: string = `zsmalloc: a compacting allocator that worker threads share
+
+Usage:
+  zsmalloc pack <dir> [--chain-size 4,8] [--threads N] [--free 0.5] [--json] [--html FILE]
+  zsmalloc classes [--chain-size N] [--page-size N]
+  zsmalloc stress [--threads N] [--seconds S] [--seed N] [--kill]
+  zsmalloc --help | --version
+
+pack      Repeats Linux's zram experiment on the files under <dir>, which it only reads. It cuts
+          them into 4 KiB pages, compresses and stores those, verifies them, frees a share while
+          the compactor runs, and verifies the rest. Symbolic links are not followed.
+  --chain-size LIST   a run for each of these chain sizes, 4 to 16 (default 4,8)
+  --threads N         worker threads, 1 to 256 (default: the cores, from 2 to 8)
+  --free SHARE        the share of pages to free, 0 to 1 (default 0.5)
+  --json              print only the figures, as JSON
+  --html FILE         also write a report with pictures, as one file
+
+classes   Lists the size classes.
+  --chain-size N      the most pages in a zspage, 4 to 16 (default 8)
+  --page-size N       4096, 8192, 16384, 32768 or 65536 (default 4096)
+
+stress    Tests a pool and a cache on several threads, with the compactor, and checks every byte.
+  --threads N         worker threads, 1 to 256 (default 4)
+  --seconds S         how long to run (default 10)
+  --seed N            the seed of each thread's choices (default: random)
+  --kill              keep killing the workers and the compactor
+
+The exit status is 0 for success, 1 for a failure and 2 for wrong usage.`;
+
+/** Wrong usage: exit status 2. */
+export class UsageError extends Error {}
+
+export interface Flags {
+  readonly positionals: readonly string[];
+  /** The text of a flag that takes a value. */
+  text(name: string): string | undefined;
+  has(name: string): boolean;
+}
+
+export function readFlags(args: string[], valued: readonly string[], switches: readonly string[], most: number): Flags {
+  const options = Object.fromEntries(valued.map((name) => [name, { type: 'string' as const }]));
+  // Not strict, so that each mistake gets one line in our own words.
+  const { tokens, positionals } = parseArgs({ args, options, strict: false, tokens: true });
+  const values = new Map<string, string | undefined>();
+  for (const token of tokens) {
+    if (token.kind !== 'option') continue;
+    const { name, rawName, value } = token;
+    if (!valued.includes(name) && !switches.includes(name)) throw new UsageError(`unknown flag ${show(rawName)}`);
+    if (switches.includes(name) && value !== undefined) throw new UsageError(`${rawName} takes no value`);
+    if (valued.includes(name) && (!value || (!token.inlineValue && value.startsWith('--')))) {
+      throw new UsageError(`${rawName} needs a value`);
+    }
+    values.set(name, value);
+  }
+  if (positionals.length > most) throw new UsageError(`unexpected argument ${show(positionals[most])}`);
+  return { positionals, text: (name) => values.get(name), has: (name) => values.has(name) };
+}
+
+export function toNumber(flag: string, text: string, min: number, max: number): number {
+  if (/^(\d+\.?\d*|\.\d+)$/.test(text) && Number(text) >= min && Number(text) <= max) return Number(text);
+  throw new UsageError(`--${flag} must be a number from ${min} to ${max}, not ${show(text)}`);
+}
+
+export function toWhole(flag: string, text: string, min: number, max: number): number {
+  if (/^\d+$/.test(text) && Number(text) >= min && Number(text) <= max) return Number(text);
+  throw new UsageError(`--${flag} must be a whole number from ${min} to ${max}, not ${show(text)}`);
+}

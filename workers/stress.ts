@@ -1,0 +1,1 @@
+export { churn as default } from '../src/cli/stress/churn.js';
