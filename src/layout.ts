@@ -44,6 +44,8 @@ export const enum Header {
   Alert = 16,
   /** The highest seat that was ever taken. */
   SeatTop,
+  /** Counts recoveries, so that a structure in the annex can tell when to look at its own locks. */
+  Recoveries,
   PageLock = 48,
   /** Truth: no page above this was ever used. */
   PageTop,
@@ -149,7 +151,7 @@ export const enum State {
   /** As `Live`, and other pins may stand in the threads' pin lists. */
   Listed = 0x800,
   /** An object with no handle, which lasts while it is pinned: freed in use, or not yet published. */
-  Ghost = 0xc00,
+  Ghost = Live | Listed,
   GenerationShift = 12,
   GenerationStep = 0x1000,
   GenerationMask = -0x1000,

@@ -172,22 +172,26 @@ export class Pool {
     const heap = this.#enter();
     if (typeof fn !== 'function') throw invalidArgument('fn', 'a function', fn);
     const mapping = map(heap, handle, isWritable(mode));
-    let deferred = false;
+    let result: T | undefined;
+    let failure: { error: unknown } | undefined;
     try {
-      const result = fn(mapping.view);
-      if (!isThenable(result)) return result;
-      const settled = Promise.resolve(result).finally((): void => leave(heap, mapping));
-      deferred = true;
-      return settled as T;
-    } finally {
-      try {
-        if (!deferred) leave(heap, mapping);
-      } catch {
-        // The stack overflowed. The next call closes the mapping, if this was its last user.
-        mapping.depth--;
-        heap.unfinished++;
+      result = fn(mapping.view);
+      if (isThenable(result)) return Promise.resolve(result).finally((): void => leave(heap, mapping)) as T;
+    } catch (error) {
+      failure = { error };
+    }
+    try {
+      leave(heap, mapping);
+    } catch (error) {
+      // The stack overflowed, and the next call removes the pin. A write-back must not land that late.
+      heap.unfinished++;
+      if (--mapping.depth === 0 && mapping.isCopy && mapping.writable) {
+        mapping.writable = false;
+        failure ??= { error };
       }
     }
+    if (failure !== undefined) throw failure.error;
+    return result as T;
   }
 
   /** Moves objects together, in this thread and safely beside all other calls. Returns the pages freed. */

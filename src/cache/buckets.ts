@@ -36,16 +36,17 @@ export function find(table: Table, hash: number, whole: boolean): EntryIndex {
 
 /** Leaves the key's record in `incoming` and counts a hit, or counts a miss. */
 export function lookUp(table: Table, hash: number): boolean {
+  const found = load(table, hash);
+  table.add(table.stripeOf(hash) + (found ? Stripe.Hits : Stripe.Misses), 1);
+  return found;
+}
+
+/** As `lookUp`, but counts nothing. */
+export function load(table: Table, hash: number): boolean {
   const head = find(table, hash, true);
-  table.add(table.stripeOf(hash) + (head === 0 ? Stripe.Misses : Stripe.Hits), 1);
   // Not written again, so that the cache line of a hot record stays shared.
   if (head !== 0 && table.heat[head] !== Heat.Used) table.heat[head] = Heat.Used;
   return head !== 0;
-}
-
-/** Leaves the key's record in `incoming`, and counts nothing. */
-export function load(table: Table, hash: number): boolean {
-  return find(table, hash, true) !== 0;
 }
 
 export function contains(table: Table, hash: number): boolean {

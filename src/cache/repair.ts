@@ -73,6 +73,14 @@ export function mendIndex(table: Table): void {
   for (const stripe of table.stripes()) mend(table, stripe);
 }
 
+/** Repairs the index if the pool has recovered from something since this thread last looked. */
+export function followRecoveries(table: Table): void {
+  const recoveries = table.heap.words[Header.Recoveries];
+  if (recoveries === table.recoveriesSeen) return;
+  mendIndex(table);
+  table.recoveriesSeen = recoveries;
+}
+
 /** Cleans up after dead threads in the midst of a call, and returns how many there were. */
 export function recoverOthers(table: Table): number {
   mendIndex(table);

@@ -23,7 +23,7 @@ import {
   toValueBytes,
   valueLength,
 } from './record.js';
-import { mendIndex, repairIndex } from './repair.js';
+import { followRecoveries, mendIndex, repairIndex } from './repair.js';
 import { apply, Outcome } from './store.js';
 import { Table } from './table.js';
 
@@ -43,9 +43,14 @@ export class SharedCache {
     const settings = readCacheSettings(buffer, readPlan(headerOf(buffer)));
     this.buffer = buffer;
     this.pool = Pool.attach(buffer);
-    const heap = heapOf(this.pool);
-    this.#table = tables.get(heap) ?? new Table(heap, settings, repairIndex);
-    tables.set(heap, this.#table);
+    try {
+      const heap = heapOf(this.pool);
+      this.#table = tables.get(heap) ?? new Table(heap, settings, repairIndex);
+      tables.set(heap, this.#table);
+    } catch (error) {
+      this.pool.detach();
+      throw error;
+    }
   }
 
   static create(options: SharedCacheOptions): SharedCache {
@@ -169,6 +174,7 @@ export class SharedCache {
   #run<T>(step: (table: Table) => T): T {
     const heap = enter(heapOf(this.pool));
     heap.unfinished++;
+    followRecoveries(this.#table);
     const result = step(this.#table);
     tidy(heap);
     heap.unfinished--;

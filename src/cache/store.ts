@@ -5,12 +5,13 @@ import { tidy } from '../heap/thread-cache.js';
 import type { EntryIndex } from '../layout.js';
 import { locked } from '../sync/lock.js';
 import { pause } from '../sync/seats.js';
+import { enter } from '../upkeep/calls.js';
 import { Top } from './annex.js';
 import { find, insert, remove } from './buckets.js';
 import { makeRoom, stock } from './eviction.js';
 import { discardPieces, draftPiece } from './pieces.js';
 import { incoming, outgoing, valueLength } from './record.js';
-import { recoverOthers } from './repair.js';
+import { followRecoveries, recoverOthers } from './repair.js';
 import type { Table } from './table.js';
 
 /** A change to the key in `outgoing`. */
@@ -45,6 +46,7 @@ export function apply(table: Table, change: Change): Outcome {
   let outcome: Outcome;
   try {
     heap.unfinished++;
+    followRecoveries(table);
     outcome = attempt(table, change);
     for (let retry = 1; outcome === Outcome.Full && retry <= MOST_RETRIES && isCrowded(table); retry++) {
       for (let ms = Math.random() * retry; ms > 0; ms--) pause(table.threads);
@@ -57,6 +59,8 @@ export function apply(table: Table, change: Change): Outcome {
   } catch (error) {
     // Once the change is made the call must not fail. Later calls finish, or report why they cannot.
     if (table.committed as boolean) return Outcome.Done;
+    // The drafts may be large, and this thread may not call again for long.
+    if (error instanceof ZsmallocError) enter(heap);
     throw error;
   }
   if (outcome === Outcome.Full) throw full(table);

@@ -6,6 +6,8 @@ import { type AnnexLayout, annexLayoutOf, Node, Stripe, Tag, Top } from './annex
 import type { CacheSettings } from './options.js';
 import type { Paging } from './record.js';
 
+const THREAD_CACHES_FROM = 32 * 2 ** 20;
+
 /** One thread's views of a cache's index. */
 export class Table implements Locker, Paging {
   /** The top words and the stripes, as integers and as doubles. */
@@ -42,6 +44,8 @@ export class Table implements Locker, Paging {
   expiryCursor: number = 0;
   /** When this thread, finding the cache full, last looked for dead threads. */
   probedAt: number = -Infinity;
+  /** The pool's count of recoveries when this thread last looked for stripes to repair. */
+  recoveriesSeen: number = 0;
 
   constructor(heap: Heap, settings: CacheSettings, repair: (table: Table, lock: number) => void) {
     const { buffer } = heap;
@@ -55,6 +59,8 @@ export class Table implements Locker, Paging {
     this.pieces = new Int32Array(buffer, start + layout.pieces, nodeCount);
     this.expiries = new Float64Array(buffer, start + layout.expiries, nodeCount);
     this.heat = new Uint8Array(buffer, start + layout.heat, nodeCount);
+    // One cached slot can hold a whole zspage, and an idle thread's could be much of a small cache.
+    if (heap.settings.capacity < THREAD_CACHES_FROM) heap.cacheBudget = 0;
     this.heap = heap;
     this.settings = settings;
     this.layout = layout;

@@ -1,16 +1,14 @@
 #!/usr/bin/env node
 import { readFileSync } from 'node:fs';
 import { printable, show } from '../errors.js';
-import { classesCommand } from './classes.js';
-import { packCommand } from './pack/command.js';
-import { stressCommand } from './stress/command.js';
 import { warn } from './text.js';
 import { HELP, UsageError } from './usage.js';
 
-const COMMANDS = new Map<string, (args: string[]) => void | Promise<void>>([
-  ['pack', packCommand],
-  ['classes', classesCommand],
-  ['stress', stressCommand],
+/** Each is loaded when it is wanted, so that `--help` does not wait for piscina. */
+const COMMANDS = new Map<string, () => Promise<(args: string[]) => void | Promise<void>>>([
+  ['pack', async () => (await import('./pack/command.js')).packCommand],
+  ['classes', async () => (await import('./classes.js')).classesCommand],
+  ['stress', async () => (await import('./stress/command.js')).stressCommand],
 ]);
 
 function version(): string {
@@ -24,7 +22,7 @@ async function main(args: string[]): Promise<void> {
   if (name === 'help' || flags.includes('--help') || flags.includes('-h')) return console.log(HELP);
   if (name === '--version') return console.log(version());
   if (name === undefined) throw new UsageError('name a command: pack, classes or stress');
-  const command = COMMANDS.get(name);
+  const command = await COMMANDS.get(name)?.();
   if (command === undefined) throw new UsageError(`unknown command ${show(name)}`);
   await command(rest);
 }

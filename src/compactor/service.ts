@@ -14,7 +14,7 @@ import { nodeEndpoint, type Service, toReply } from './protocol.js';
 import type { CompactorStats } from './stats-types.js';
 
 const SHORTEST_SLEEP_MS = 5;
-const LONGEST_SLEEP_MS = 100;
+const LONGEST_SLEEP_MS = 200;
 /** After passes that free nothing, because what could move is mapped, the next waits up to this long. */
 const LONGEST_BACKOFF_MS = 2000;
 /** In a browser a death is learned through the event loop, so this thread never stays away from it for long. */

@@ -34,25 +34,27 @@ export function viewAt(heap: Heap, location: Location, offset: number, length: n
 
 /** Copies all of `source` to `offset` of the slot. */
 export function copyIn(heap: Heap, location: Location, offset: number, source: Uint8Array): void {
-  const first = firstPart(heap, location, offset + source.length);
-  if (first === offset + source.length) {
-    store(heap, location, offset, source);
-  } else if (offset >= first) {
-    store(heap, restOf(heap, location), offset - first, source);
-  } else {
-    store(heap, location, offset, source.subarray(0, first - offset));
-    store(heap, restOf(heap, location), 0, source.subarray(first - offset));
-  }
+  const { length } = source;
+  const bytes = length < DETOUR_FROM || ((source.byteOffset ^ offset) & 7) === 0 ? source : realigned(source, offset);
+  const first = firstPart(heap, location, offset + length);
+  if (first === offset + length) heap.windows[location >> Window.Shift].set(bytes, startOf(location) + offset);
+  else scatter(heap, location, offset, bytes, first);
 }
 
-function store(heap: Heap, location: Location, offset: number, source: Uint8Array): void {
-  const window = heap.windows[location >> Window.Shift];
-  if (source.length < DETOUR_FROM || ((source.byteOffset ^ offset) & 7) === 0) {
-    window.set(source, startOf(location) + offset);
-  } else {
-    detour.set(source, offset & 7);
-    window.set(new Uint8Array(detourBuffer, offset & 7, source.length), startOf(location) + offset);
-  }
+/** The same bytes, aligned as `offset` is. They are good until the next call. */
+function realigned(source: Uint8Array, offset: number): Uint8Array {
+  detour.set(source, offset & 7);
+  return new Uint8Array(detourBuffer, offset & 7, source.length);
+}
+
+function scatter(heap: Heap, location: Location, offset: number, bytes: Uint8Array, first: number): void {
+  const split = Math.max(0, first - offset);
+  const [head, tail] = [bytes.subarray(0, split), bytes.subarray(split)];
+  const headTarget = viewAt(heap, location, first - split, split);
+  const tailTarget = viewAt(heap, restOf(heap, location), offset + split - first, tail.length);
+  // Two like calls from one frame: the stack has room for both or for neither, so no write is left half done.
+  headTarget.set(head);
+  tailTarget.set(tail);
 }
 
 /** Copies `length` bytes from `offset` of the slot to `target[at]`. */
@@ -77,8 +79,7 @@ export function copyOut(
 
 function fetch(heap: Heap, location: Location, offset: number, length: number, target: Uint8Array, at: number): void {
   if (length >= DETOUR_FROM && (((target.byteOffset + at) ^ offset) & 7) !== 0) {
-    detour.set(viewAt(heap, location, offset, length), offset & 7);
-    target.set(new Uint8Array(detourBuffer, offset & 7, length), at);
+    target.set(realigned(viewAt(heap, location, offset, length), offset), at);
   } else {
     target.set(viewAt(heap, location, offset, length), at);
   }

@@ -41,7 +41,7 @@ function takeEntries(heap: Heap, wanted: number): void {
       const entry = block * 32 + bit;
       const state = heap.entryRecord(entry) + Entry.State;
       // Once it names the seat, the entry is found by whoever cleans up after this thread.
-      words[state] = (words[state] || words[Header.FirstGeneration]) | heap.seat;
+      words[state] |= heap.seat;
       heap.spare[heap.spareCount++] = entry;
     }
   }
@@ -53,6 +53,8 @@ function extendTable(heap: Heap): number {
   const first: EntryIndex = heap.words[Header.EntryTop] + 1;
   if (first > heap.maxObjects) return -1;
   const last = Math.min(first | 31, heap.maxObjects);
+  const generation = heap.words[Header.FirstGeneration];
+  for (let entry = first; entry <= last; entry++) heap.words[heap.entryRecord(entry) + Entry.State] = generation;
   heap.words[Header.EntryTop] = last;
   for (let entry = first; entry <= last; entry++) heap.freeEntries.add(entry);
   return first >> 5;

@@ -76,7 +76,7 @@ export class Heap implements Locker {
   readonly ready: Int32Array;
   /** What one cached slot of each class counts against `cacheBudget`. */
   readonly cost: Int32Array;
-  readonly cacheBudget: number;
+  cacheBudget: number;
   cacheLoad: number = 0;
   /** The class at which the next trim starts. */
   trimCursor: number = 0;

@@ -19,7 +19,7 @@ export const enum Witness {
   Descriptor = 0x20000000,
   /** Browsers: the thread holds the Web Lock named after its token. */
   WebLock = 0x30000000,
-  KindMask = 0x30000000,
+  KindMask = Task | Descriptor,
   NumberMask = 0x0fffffff,
 }
 
@@ -55,7 +55,7 @@ function isNode(): boolean {
 }
 
 /** The system's refusal means that this kind of witness is not to be had. A stack overflow does not. */
-function attempt(find: (fs: Fs) => Evidence | undefined, fs: Fs): Evidence | undefined {
+function attempt<T>(find: (fs: Fs) => T | undefined, fs: Fs): T | undefined {
   try {
     return find(fs);
   } catch (error) {
@@ -67,7 +67,9 @@ function attempt(find: (fs: Fs) => Evidence | undefined, fs: Fs): Evidence | und
 function taskEvidence(fs: Fs): Evidence | undefined {
   if (process.platform !== 'linux' || wouldPrompt()) return undefined;
   const task = Number(/\/task\/(\d+)$/.exec(fs.readlinkSync('/proc/thread-self'))?.[1]);
-  return task > 0 ? { witness: Witness.Task | task, fingerprint: startTime(fs, task) } : undefined;
+  if (!(task > 0)) return undefined;
+  // With no descriptor left to read it by, the id alone still proves a death.
+  return { witness: Witness.Task | task, fingerprint: attempt(() => startTime(fs, task), fs) ?? 0 };
 }
 
 /** Deno asks its user before a read that was not allowed up front. */

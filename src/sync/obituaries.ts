@@ -30,8 +30,11 @@ function exitListener(weakTable: WeakRef<ThreadTable>, threadId: number): () => 
 }
 
 /** Makes this thread's death visible to the others, and theirs to it. Only browsers have anything to do. */
-export async function exchangeWitnesses(table: ThreadTable, id: number): Promise<void> {
-  if (!usesWebLocks()) return;
+export function exchangeWitnesses(table: ThreadTable, id: number): Promise<void> {
+  return usesWebLocks() ? exchangeWebLocks(table, id) : Promise.resolve();
+}
+
+async function exchangeWebLocks(table: ThreadTable, id: number): Promise<void> {
   const { tokenLow, tokenHigh } = ownIdentity();
   if (![...observed.keys()].some((weak: WeakRef<ThreadTable>): boolean => weak.deref() === table)) {
     observed.set(new WeakRef(table), new Set([`${tokenLow} ${tokenHigh}`]));

@@ -55,16 +55,23 @@ function join(header: Int32Array<SharedArrayBuffer>): Attachment {
   const seating = takeSeat(threads, settings);
   const heap = new Heap(plan, threads, seating, repair);
   const attachment: Attachment = { heap, users: 0, ready: exchangeWitnesses(threads, heap.id) };
-  if (seating.inherited) {
-    // What the last holder left names this seat, just as if a call of this thread had been cut short.
-    heap.unfinished++;
-    enter(heap);
-  }
+  if (seating.inherited) inherit(heap);
   const id = header[Header.IdLow];
   collected.register(attachment, id);
   forgetClosed(id);
   attachments.set(id, [...(attachments.get(id) ?? []), new WeakRef(attachment)]);
   return attachment;
+}
+
+/** What the seat's last holder left names it still, just as if a call of this thread had been cut short. */
+function inherit(heap: Heap): void {
+  heap.unfinished++;
+  try {
+    enter(heap);
+  } catch (error) {
+    leaveSeat(heap.threads, heap.seat, Phase.Dead);
+    throw error;
+  }
 }
 
 /** Closes one user's hold. The last gives back the thread's pins, caches and seat. */

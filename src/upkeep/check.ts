@@ -102,13 +102,13 @@ function checkLocation(heap: Heap, entry: EntryIndex, taken: Int32Array): Fault 
 }
 
 function checkState(heap: Heap, entry: EntryIndex): Fault {
-  const { words, threads } = heap;
+  const { words } = heap;
   const at = heap.entryRecord(entry);
   const state = Atomics.load(words, at + Entry.State);
   const seat = state & State.SeatMask;
   const location = words[at + Entry.Location];
   let fault: Fault;
-  if (seat !== 0 && (seat > threads.top || threads.claim(seat).phase === Phase.Vacant)) {
+  if (seat !== 0 && seat !== heap.seat && isVacantThroughout(heap, seat, at + Entry.State)) {
     fault = `names thread slot ${seat}, which is vacant`;
   } else if ((state & State.StatusMask) === State.Idle) {
     if (seat === 0 && location !== 0) fault = 'is free but has a slot';
@@ -120,12 +120,21 @@ function checkState(heap: Heap, entry: EntryIndex): Fault {
     const size = Atomics.load(words, at + Entry.Size);
     const fits =
       size > 0 && size <= heap.pageSize && heap.classOfSize(size) === heap.classOfPage(heap.pageOf(location));
-    if (!fits) fault = `has size ${size}, which is not of its slot's class`;
+    // Another thread's `malloc` may show its state before its size.
+    if (!fits && (size > 0 || isAlone(heap))) fault = `has size ${size}, which is not of its slot's class`;
     // Among several threads, one may be about to end it.
     else if (!hasHandle(state) && isAlone(heap) && !isPinned(heap, entry, state))
       fault = 'was freed but keeps its slot';
   }
   return fault !== undefined && Atomics.load(words, at + Entry.State) === state ? fault : undefined;
+}
+
+/** Whether a state named the seat at a time when nobody had it. */
+function isVacantThroughout({ words, threads }: Heap, seat: number, stateAt: number): boolean {
+  if (seat > threads.top) return true;
+  const { phase, generation } = threads.claim(seat);
+  const isNamed = phase === Phase.Vacant && (Atomics.load(words, stateAt) & State.SeatMask) === seat;
+  return isNamed && threads.claim(seat).generation === generation;
 }
 
 function isAlone(heap: Heap): boolean {

@@ -33,7 +33,10 @@ export function recover(heap: Heap, self: boolean): number {
     }
     if (self) forgetCache(heap);
     mendLocks(heap);
-    if (self || rescues.size > 0) reclaim(heap, self ? [heap.seat, ...rescues.keys()] : [...rescues.keys()]);
+    if (self || rescues.size > 0) {
+      Atomics.add(heap.words, Header.Recoveries, 1);
+      reclaim(heap, self ? [heap.seat, ...rescues.keys()] : [...rescues.keys()]);
+    }
   } catch (error) {
     // Leave them to the next rescuer, since this thread may not call again.
     for (const [seat, rescue] of rescues) threads.markDead(seat, rescue);
@@ -80,6 +83,7 @@ function reclaim(heap: Heap, seats: readonly Seat[]): void {
     isLost[seat] = 1;
     clearPinList(heap, seat);
   }
+  // This load also keeps the reads below after the stores above, so no ghost is left to a pin that is gone.
   const top = Atomics.load(words, Header.EntryTop);
   for (let entry = 1; entry <= top; entry++) {
     const at = heap.entryRecord(entry) + Entry.State;
