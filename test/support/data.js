@@ -1,0 +1,39 @@
+/** Test data, with no imports, so that any thread of any runtime can load it. */
+
+/** Noise that follows from the seed. */
+export function bytesOf(seed, length) {
+  const bytes = new Uint8Array(length);
+  let state = Math.imul((seed % 2 ** 32) + 1, 0x9e3779b1) | 1;
+  for (let i = 0; i < length; i++) {
+    state ^= state << 13;
+    state ^= state >>> 17;
+    state ^= state << 5;
+    bytes[i] = state >>> 8;
+  }
+  return bytes;
+}
+
+export function same(one, other) {
+  if (one === undefined || other === undefined) return one === other;
+  if (one.length !== other.length) return false;
+  for (let i = 0; i < one.length; i++) if (one[i] !== other[i]) return false;
+  return true;
+}
+
+/** The code of what `fn` throws, or 'no error'. */
+export function codeOf(fn) {
+  try {
+    fn();
+    return 'no error';
+  } catch (error) {
+    return error.code ?? error;
+  }
+}
+
+/** Stores `count` objects and frees all but every `step`-th. Returns a Map from handle to bytes. */
+export function fragment(pool, count, size, step = 2) {
+  const model = new Map();
+  const handles = Array.from({ length: count }, (_, i) => pool.put(bytesOf(i, size)));
+  handles.forEach((handle, i) => (i % step === 0 ? model.set(handle, bytesOf(i, size)) : pool.free(handle)));
+  return model;
+}

@@ -1,0 +1,69 @@
+import { spawnSync } from 'node:child_process';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { fileURLToPath } from 'node:url';
+import { Worker } from 'node:worker_threads';
+import { onTestFinished } from 'vitest';
+
+export { seeded } from '../../dist/src/cli/random.js';
+export { bytesOf, codeOf, fragment, same } from './data.js';
+
+export const MiB = 2 ** 20;
+export const root = fileURLToPath(new URL('../..', import.meta.url));
+export const urlOf = (path) => new URL(`../../${path}`, import.meta.url).href;
+
+/** The seed of this run. Set SEED to repeat a failure. */
+export const SEED = Number(process.env.SEED ?? Math.floor(Math.random() * 2 ** 30));
+
+/** Source text that loads the package and the test data into `lib`. */
+const LOAD = `const lib = Object.assign({}, ...(await Promise.all(${JSON.stringify(
+  ['src/index', 'src/pool', 'src/cache/index', 'src/compactor/index', 'src/sync/lock', 'src/cli/random']
+    .map((path) => urlOf(`dist/${path}.js`))
+    .concat(urlOf('test/support/data.js')),
+)}.map((url) => import(url)))));`;
+
+/**
+ * Runs `fn(lib, data, post)` on a real thread. `fn` is sent as text, so it can use nothing around it.
+ * The worker has `result`, a promise of what `fn` returns, and `next()`, a promise of its next post.
+ */
+export function spawn(fn, data, { before = '', ...options } = {}) {
+  const source = `(async () => {
+    const { parentPort, workerData } = require('node:worker_threads');
+    ${before}
+    ${LOAD}
+    parentPort.postMessage({ result: await (${fn})(lib, workerData, (post) => parentPort.postMessage({ post })) });
+  })()`;
+  const worker = new Worker(source, { eval: true, workerData: data, ...options });
+  const awaiting = (key) =>
+    new Promise((resolve, reject) => worker.on('message', (m) => key in m && resolve(m[key])).once('error', reject));
+  worker.result = awaiting('result');
+  worker.result.catch(() => {});
+  worker.next = () => awaiting('post');
+  onTestFinished(() => worker.terminate());
+  return worker;
+}
+
+/** Runs `fn(lib)` in a process of its own, and returns how that ended. */
+export function inProcess(fn, nodeFlags = []) {
+  const source = `${LOAD} await (${fn})(lib);`;
+  return spawnSync(process.execPath, [...nodeFlags, '--input-type=module', '-e', source], {
+    encoding: 'utf8',
+    timeout: 100_000,
+  });
+}
+
+export async function until(condition, what) {
+  for (const deadline = Date.now() + 60_000; !(await condition()); await sleep(5)) {
+    if (Date.now() > deadline) throw new Error(`gave up waiting until ${what}`);
+  }
+}
+
+export function tempFolder() {
+  const folder = mkdtempSync(join(tmpdir(), 'zsmalloc-test-'));
+  onTestFinished(() => rmSync(folder, { recursive: true, force: true }));
+  return folder;
+}
+
+export const sharedWords = (count) => new Int32Array(new SharedArrayBuffer(4 * count));

@@ -1,0 +1,111 @@
+/**
+ * Runs the real source with every shared-memory step in a test's hands. The source is bundled into
+ * one function whose parameters shadow `Atomics`, the typed arrays and `process`, so the shipped
+ * code has no hook. Each call of that function is a thread of its own, as far as the pool can tell.
+ */
+import { readFileSync } from 'node:fs';
+import { fileURLToPath } from 'node:url';
+
+const SOURCE = fileURLToPath(new URL('../../src', import.meta.url));
+
+/** `edits` are `[file, from, to]`: faults to plant. */
+export async function bundle(edits = []) {
+  const { build } = await import('esbuild');
+  const all = [['sync/lock.ts', /const SPINS = \d+/, 'const SPINS = 2'], ...edits];
+  const edit = ({ path }) => {
+    let contents = readFileSync(path, 'utf8');
+    for (const [file, from, to] of all.filter(([name]) => path.endsWith(name))) {
+      if (contents.replace(from, to) === contents) throw new Error(`${file} no longer has ${from}`);
+      contents = contents.replace(from, to);
+    }
+    return { contents, loader: 'ts' };
+  };
+  const { outputFiles } = await build({
+    stdin: { contents: "export * from './index.ts'; export * from './cache/index.ts';", resolveDir: SOURCE },
+    bundle: true,
+    format: 'iife',
+    globalName: 'lib',
+    write: false,
+    plugins: [{ name: 'edits', setup: (plugin) => plugin.onLoad({ filter: /\.ts$/ }, edit) }],
+  });
+  return outputFiles[0].text;
+}
+
+const compiled = new Map();
+
+/**
+ * Loads `code` as the thread `task`, which is dead once `graves[task]` is set. `hooks.step(kind)` runs
+ * before each access to shared memory; without `hooks` the thread runs at full speed.
+ */
+export function instantiate(code, task, graves, hooks) {
+  const globals = { ...fakeHost(task, graves), ...(hooks && watchedMemory(hooks)), ...hooks?.globals };
+  const key = Object.keys(globals).join() + code;
+  if (!compiled.has(key)) compiled.set(key, new Function(...Object.keys(globals), `'use strict'; ${code}; return lib`));
+  return compiled.get(key)(...Object.values(globals));
+}
+
+function fakeHost(task, graves) {
+  const fs = {
+    readlinkSync: () => `1/task/${task}`,
+    existsSync: () => true,
+    readFileSync(path) {
+      if (Atomics.load(graves, Number(path.split('/')[4]))) throw Object.assign(new Error(path), { code: 'ENOENT' });
+      return `1 (node) ${'7 '.repeat(30)}`;
+    },
+  };
+  const modules = { 'node:fs': fs, 'node:worker_threads': { threadId: task } };
+  const process = { platform: 'linux', versions: {}, getBuiltinModule: (name) => modules[name] };
+  let drawn = task << 20;
+  const crypto = { getRandomValues: (words) => words.fill(Math.imul(++drawn, 0x9e3779b1)) };
+  return { process, globalThis: { process, crypto } };
+}
+
+function watchedMemory(hooks) {
+  const targets = new WeakMap();
+  const traps = {
+    get(array, key) {
+      if (typeof key === 'string' && key.charCodeAt(0) <= 57) hooks.step('load');
+      return array[key];
+    },
+    set(array, key, value) {
+      hooks.step('store');
+      array[key] = value;
+      return true;
+    },
+  };
+  const watched = (Type) =>
+    new Proxy(Type, {
+      construct(_, args) {
+        const array = new Type(...args);
+        if (!(array.buffer instanceof SharedArrayBuffer)) return array;
+        const proxy = new Proxy(array, traps);
+        targets.set(proxy, array);
+        return proxy;
+      },
+    });
+  const atomic =
+    (name, kind, run = Atomics[name]) =>
+    (array, ...args) => {
+      hooks.step(kind);
+      return run(targets.get(array), ...args);
+    };
+  const writes = ['store', 'compareExchange', 'exchange', 'add', 'sub', 'or', 'and'];
+  return {
+    Int32Array: watched(Int32Array),
+    Float64Array: watched(Float64Array),
+    BigInt64Array: watched(BigInt64Array),
+    Uint8Array: class extends Uint8Array {
+      set(source, offset) {
+        if (this.buffer instanceof SharedArrayBuffer) hooks.step('copy in');
+        else if (source.buffer instanceof SharedArrayBuffer) hooks.step('copy out');
+        super.set(source, offset);
+      }
+    },
+    Atomics: {
+      ...Object.fromEntries(writes.map((name) => [name, atomic(name, 'atomic store')])),
+      load: atomic('load', 'atomic load'),
+      wait: atomic('wait', 'atomic load', hooks.wait),
+      notify: atomic('notify', 'atomic load', hooks.notify),
+    },
+  };
+}

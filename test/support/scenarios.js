@@ -1,0 +1,205 @@
+/**
+ * Races for the seeded scheduler. Each thread gets its own pool or cache, what `setUp` returned, and
+ * `step`, which lets other threads run in the midst of the test's own work.
+ */
+import assert from 'node:assert/strict';
+import { bytesOf, codeOf, fragment, same } from './data.js';
+
+const SIZE = 1024;
+const options = { capacity: 2 ** 20 };
+
+/** Four zspages with one object each, so that compaction moves three. */
+const sparse = (pool) => [...fragment(pool, 16, SIZE, 4)];
+
+function assertIntact(pool, objects) {
+  for (const [handle, bytes] of objects) assert(same(pool.read(handle), bytes), 'an object was damaged');
+}
+
+/** Compacts, and then writes over whatever memory that freed. */
+function compactAndReuse(pool) {
+  const freed = pool.compact();
+  for (const handle of [1, 2, 3].map((seed) => pool.put(bytesOf(seed + 99, 4096)))) pool.free(handle);
+  return freed;
+}
+
+function watchMapped(pool, objects, step) {
+  for (const [handle, bytes] of objects) {
+    const look = (view) => {
+      for (let i = 0; i < 40; i++) step();
+      assert(same(view, bytes), 'a mapped object changed');
+    };
+    const code = codeOf(() => pool.withMapped(handle, 'ro', look));
+    if (code !== 'no error' && code !== 'ERR_ZS_INVALID_HANDLE') throw new Error(code);
+  }
+}
+
+const repeat = (times, list) => Array.from({ length: times }, () => list).flat();
+const watchOften = (pool, objects, step) => watchMapped(pool, repeat(16, objects), step);
+
+function rewrite(pool, objects) {
+  for (let round = 1; round <= 12; round++) {
+    for (const [handle] of objects) {
+      const bytes = bytesOf(round, SIZE);
+      if (round % 2) pool.withMapped(handle, 'wo', (view) => view.set(bytes));
+      else pool.write(handle, bytes);
+    }
+    assertIntact(
+      pool,
+      objects.map(([handle]) => [handle, bytesOf(round, SIZE)]),
+    );
+  }
+}
+
+/** How many of the frees won. */
+const freeAll = (pool, objects) => objects.filter(([handle]) => codeOf(() => pool.free(handle)) === 'no error').length;
+
+function freeSlowly(pool, objects, step) {
+  for (const [handle] of objects.slice(1)) {
+    for (let i = 0; i < 150; i++) step();
+    pool.free(handle);
+    assert(pool.totalPages > 0);
+  }
+}
+
+function freeAndReuse(pool, objects) {
+  for (const [handle] of objects) {
+    pool.free(handle);
+    pool.free(pool.put(bytesOf(77, SIZE)));
+  }
+}
+
+const putSome = (seed) => (pool) =>
+  Array.from({ length: 8 }, (_, i) => [pool.put(bytesOf(seed + i, SIZE)), bytesOf(seed + i, SIZE)]);
+
+function takeTheLock(pool) {
+  for (let i = 0; i < 3; i++) {
+    pool.free(pool.malloc(4096));
+    assert(pool.totalPages <= 3);
+  }
+}
+
+const VALUES = [bytesOf(1, 9000), bytesOf(2, 5000), bytesOf(3, 100)];
+const cacheOptions = { capacity: 32 * 4096, maxEntries: 4 };
+
+function readWhole(cache) {
+  for (let i = 0; i < 6; i++) {
+    const value = cache.get('key');
+    assert(value === undefined || VALUES.some((whole) => same(value, whole)), 'a value was torn');
+  }
+}
+
+function replaceOften(cache) {
+  for (const value of VALUES) cache.set('key', value);
+  cache.delete('key');
+  cache.set('key', VALUES[0]);
+}
+
+function count(cache) {
+  for (let i = 0; i < 3; i++) cache.update('count', (old) => Uint8Array.of((old?.[0] ?? 0) + 1));
+}
+
+const setMany = (prefix) => (cache) => {
+  for (let i = 0; i < 4; i++) cache.set(`${prefix}${i}`, VALUES[i % 3]);
+};
+
+export const SCENARIOS = {
+  'map against move': {
+    options,
+    setUp: sparse,
+    longestBurst: 11,
+    threads: [compactAndReuse, watchOften, watchOften],
+    verify: assertIntact,
+  },
+  'write against move': {
+    options,
+    setUp: sparse,
+    threads: [compactAndReuse, rewrite],
+    verify: (pool, objects) =>
+      assertIntact(
+        pool,
+        objects.map(([handle]) => [handle, bytesOf(12, SIZE)]),
+      ),
+  },
+  'free against move': {
+    options,
+    setUp: sparse,
+    threads: [compactAndReuse, freeSlowly],
+    verify: (pool, objects) => assertIntact(pool, objects.slice(0, 1)),
+  },
+  'free against free': {
+    options,
+    longestBurst: 4,
+    setUp: sparse,
+    threads: [freeAll, freeAll, freeAll],
+    verify: (pool, objects, wins) =>
+      assert.equal(wins[0] + wins[1] + wins[2], objects.length, 'a handle was freed twice'),
+  },
+  'free against unmap': {
+    options,
+    longestBurst: 7,
+    setUp: sparse,
+    threads: [freeAndReuse, watchMapped, watchMapped],
+    verify: (pool) => assert.equal(pool.totalPages, 0, 'a freed object kept its slot'),
+  },
+  'refill against compaction': {
+    options,
+    setUp: sparse,
+    threads: [compactAndReuse, putSome(200), compactAndReuse],
+    verify: (pool, objects, values) => assertIntact(pool, [...objects, ...values[1]]),
+  },
+  "the lock's sleep and wake": {
+    options,
+    longestBurst: 6,
+    setUp: () => undefined,
+    threads: [takeTheLock, takeTheLock, takeTheLock],
+    verify: (pool) => assert.equal(pool.totalPages, 0),
+  },
+  'a mover killed among users and rescuers': {
+    options,
+    kills: 1500,
+    setUp: sparse,
+    threads: [
+      (pool) => pool.compact(),
+      (pool, objects, step) => (watchOften(pool, objects, step), pool.recover()),
+      (pool) => [putSome(200)(pool), pool.recover()][0],
+    ],
+    verify: (pool, objects, values) => assertIntact(pool, [...objects, ...values[2]]),
+  },
+  'cache: get against set, delete and a move': {
+    cache: true,
+    options: cacheOptions,
+    setUp(cache) {
+      const spacers = Array.from({ length: 70 }, () => cache.pool.malloc(112));
+      cache.set('key', VALUES[2]);
+      for (const handle of spacers.slice(1)) cache.pool.free(handle);
+    },
+    threads: [replaceOften, readWhole, (cache) => cache.pool.compact()],
+    verify(cache) {
+      assert(same(cache.get('key'), VALUES[0]));
+      cache.clear();
+      for (const handle of cache.pool.handles()) cache.pool.free(handle);
+    },
+  },
+  'cache: update against update': {
+    cache: true,
+    options: cacheOptions,
+    setUp: () => undefined,
+    threads: [count, count, count],
+    verify: (cache) => assert.equal(cache.get('count')[0], 9, 'an update was lost'),
+  },
+  'cache: eviction against eviction and get': {
+    cache: true,
+    options: cacheOptions,
+    setUp: (cache) => void cache.set('key', VALUES[0]),
+    threads: [setMany('a'), setMany('b'), readWhole],
+    verify: (cache) => assert.equal(cache.size + cache.stats().evictions, 9),
+  },
+  'cache: a writer killed among readers and writers': {
+    cache: true,
+    options: cacheOptions,
+    kills: 2000,
+    setUp: (cache) => void cache.set('key', VALUES[1]),
+    threads: [replaceOften, readWhole, setMany('a')],
+    verify: readWhole,
+  },
+};
