@@ -1,0 +1,60 @@
+/** A contender that runs on worker threads of its own, so that no contender's code shapes another's. */
+import { once } from 'node:events';
+import { type MessagePort, Worker } from 'node:worker_threads';
+import type { Contender } from './race.js';
+
+/** A few milliseconds of work at most. Returns how many operations that was. */
+export type Chunk = () => number | Promise<number>;
+
+/** Sets one thread up. It is an export of a module in `jobs/`. */
+export type Job<Data> = (data: Data, lane: number, port: MessagePort) => Chunk | Promise<Chunk>;
+
+export interface Assignment {
+  readonly module: string;
+  readonly job: string;
+  readonly data: unknown;
+  readonly lane: number;
+  readonly port: MessagePort | undefined;
+}
+
+export interface Shift {
+  readonly start: number;
+  readonly end: number;
+  readonly operations: number;
+}
+
+export interface CrewOptions<Data> {
+  readonly module: string;
+  readonly job: Job<Data>;
+  readonly data: Data;
+  readonly threads: number;
+  /** One for each thread. */
+  readonly ports?: readonly MessagePort[];
+}
+
+/** One clock for all threads. */
+export function now(): number {
+  return Number(process.hrtime.bigint()) / 1e6;
+}
+
+export async function crew<Data>(name: string, { module, job, data, threads, ports }: CrewOptions<Data>): Promise<Contender> {
+  const workers: Worker[] = [];
+  for (let lane = 0; lane < threads; lane++) {
+    const port = ports?.[lane];
+    const workerData: Assignment = { module, job: job.name, data, lane, port };
+    workers.push(new Worker(new URL('./worker.js', import.meta.url), { workerData, transferList: port && [port] }));
+    await once(workers[lane], 'message');
+  }
+  return {
+    name,
+    async trial(ms: number): Promise<number> {
+      const replies = workers.map(async (worker): Promise<Shift> => (await once(worker, 'message'))[0]);
+      const deadline = now() + ms;
+      for (const worker of workers) worker.postMessage(deadline);
+      const shifts = await Promise.all(replies);
+      const elapsed = Math.max(...shifts.map(({ end }) => end)) - Math.min(...shifts.map(({ start }) => start));
+      return (1000 * shifts.reduce((sum, { operations }) => sum + operations, 0)) / elapsed;
+    },
+    close: () => Promise.all(workers.map((worker) => worker.terminate())),
+  };
+}

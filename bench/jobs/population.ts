@@ -1,0 +1,48 @@
+/** Work on a pool that holds very many objects. */
+import { type Draw, seeded } from '#internal/cli/random.js';
+import type { Heap } from '#internal/heap/heap.js';
+import { attach } from '#internal/upkeep/attachment.js';
+import { compact } from '#internal/upkeep/compact.js';
+import { type Handle, Pool } from 'zsmalloc';
+import type { Chunk } from '../harness/crew.js';
+
+const CALLS = 5000;
+
+export function populate(pool: Pool, count: number, sizeOf: (i: number) => number): Float64Array {
+  return Float64Array.from({ length: count }, (_, i) => pool.put(new Uint8Array(zeros, 0, sizeOf(i))));
+}
+
+const zeros = new ArrayBuffer(4096);
+
+/** Frees a random share, and returns the rest. */
+export function thin(pool: Pool, handles: Float64Array, share: number, draw: Draw): Float64Array {
+  return handles.filter((handle) => draw(1000) >= share * 1000 || void pool.free(handle as Handle));
+}
+
+/** Frees a random one of `count` objects, and allocates another in its place. */
+export function replaceAtRandom(count: number): Chunk {
+  const pool = Pool.create({ capacity: 2 ** 30 });
+  const handles = Float64Array.from({ length: count }, (_, i) => pool.malloc(32 + (i % 64)));
+  const draw = seeded(1);
+  return (): number => {
+    for (let i = 0; i < CALLS; i++) {
+      const slot = draw(count);
+      pool.free(handles[slot] as Handle);
+      handles[slot] = pool.malloc(32 + (i % 64));
+    }
+    return CALLS;
+  };
+}
+
+export interface Pass {
+  readonly buffer: SharedArrayBuffer;
+  /** The number of holds, then the length of each in milliseconds. */
+  readonly holds: Float64Array;
+}
+
+/** The compactor's pass, with every hold recorded where `stats()` keeps only the longest. */
+export function compactOnce({ buffer, holds }: Pass): Chunk {
+  const heap = attach(buffer).heap as Heap;
+  const onHold = (ms: number): void => void (holds[++holds[0]] = ms);
+  return (): number => compact(heap, { objectsMoved: 0, pagesFreed: 0, onHold });
+}

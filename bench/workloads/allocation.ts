@@ -1,0 +1,61 @@
+import { MemPool } from '@thi.ng/malloc';
+import { Pool } from 'zsmalloc';
+import { crew, type Job } from '../harness/crew.js';
+import { findNatives, GLIBC, type Native, nativeContenders } from '../harness/native.js';
+import { race } from '../harness/race.js';
+import type { Plan, Report, Row } from '../harness/results.js';
+import * as jobs from '../jobs/allocation.js';
+
+const CAPACITY = 256 * 2 ** 20;
+const SHARED: jobs.Arena['kind'][] = ['zsmalloc', '@thi.ng/malloc behind a mutex'];
+const ALL: jobs.Arena['kind'][] = [...SHARED, 'Buffer.allocUnsafe (not shared)', 'a SharedArrayBuffer each'];
+const PAIRS = 'million pairs a second';
+
+export function createArena(kind: jobs.Arena['kind'], buffer?: SharedArrayBuffer): jobs.Arena {
+  const fresh = (): SharedArrayBuffer =>
+    kind === 'zsmalloc'
+      ? Pool.create({ capacity: CAPACITY }).buffer
+      : (new MemPool({ buf: new SharedArrayBuffer(CAPACITY) }).buf as SharedArrayBuffer);
+  const parcels = new Float64Array(new SharedArrayBuffer(8 * jobs.PARCEL * jobs.PARCELS));
+  return { kind, buffer: buffer ?? fresh(), words: new Int32Array(new SharedArrayBuffer(512)), parcels };
+}
+
+async function compete(
+  plan: Plan,
+  natives: readonly Native[],
+  job: Job<jobs.Arena>,
+  threads: number,
+  kinds: readonly jobs.Arena['kind'][],
+): Promise<Row[]> {
+  const crews = await Promise.all(kinds.map((kind) => crew(kind, { module: 'allocation', job, data: createArena(kind), threads })));
+  return race(plan, [crews[0], ...nativeContenders(natives, job.name, threads), ...crews.slice(1)]);
+}
+
+const threadsText = (threads: number): string => `${threads} thread${threads > 1 ? 's' : ''}`;
+
+export async function larson(report: Report, plan: Plan): Promise<void> {
+  const natives = findNatives(report);
+  for (const [threads, bound] of [[1, 0.7], [2, 0.6]]) {
+    const of = report.table(`larson, ${threadsText(threads)}`, PAIRS, await compete(plan, natives, jobs.larson, threads, ALL));
+    report.target(`larson, ${threadsText(threads)}: × glibc`, of('zsmalloc') / of(GLIBC), 'at least', bound);
+  }
+  const crews = [2, 8].map((threads) =>
+    crew(`zsmalloc on ${threads}`, { module: 'allocation', job: jobs.larson, data: createArena('zsmalloc'), threads }),
+  );
+  const of = report.table('larson, more threads than cores', PAIRS, await race(plan, await Promise.all(crews)));
+  report.target('larson, 8 threads: × our own 2', of('zsmalloc on 8') / of('zsmalloc on 2'), 'at least', 0.7);
+}
+
+export async function batches(report: Report, plan: Plan): Promise<void> {
+  const natives = findNatives(report);
+  for (const threads of [1, 2]) {
+    const of = report.table(`batches, ${threadsText(threads)}`, PAIRS, await compete(plan, natives, jobs.batches, threads, ALL));
+    report.target(`batches, ${threadsText(threads)}: × glibc`, of('zsmalloc') / of(GLIBC), 'at least', 0.4);
+  }
+}
+
+export async function producerConsumer(report: Report, plan: Plan): Promise<void> {
+  const rows = await compete(plan, findNatives(report), jobs.producerConsumer, 2, SHARED);
+  const of = report.table('producer and consumer', 'million frees a second', rows);
+  report.target('producer and consumer: × glibc', of('zsmalloc') / of(GLIBC), 'at least', 0.4);
+}
