@@ -4,7 +4,7 @@ import { invalidArgument } from './errors.js';
 import { entryOf, generationOf, type Handle } from './handle.js';
 import { createBuffer } from './header.js';
 import { read, readInto, write } from './heap/access.js';
-import { allocateFast, Released, releaseFast } from './heap/fast-path.js';
+import { allocateFast, Released, releaseFast, unmapFast } from './heap/fast-path.js';
 import type { Heap, Mapping } from './heap/heap.js';
 import { close, map, unmap } from './heap/mappings.js';
 import { exists, invalidHandle, sizeIfLive } from './heap/objects.js';
@@ -164,7 +164,7 @@ export class Pool {
   /** Ends one `map` of this thread, even if the object has been freed since. */
   unmap(handle: Handle): void {
     // With no housekeeping first, so that it never fails for want of a lock.
-    unmap(this.#open(), handle);
+    if (!unmapFast(this.#heap ?? this.#open(), handle)) unmap(this.#open(), handle);
   }
 
   /** Maps the object for the length of `fn`, or of the promise that `fn` returns. */

@@ -54,6 +54,14 @@ export const enum Stripe {
   Words = 32,
 }
 
+export const enum Bucket {
+  /** Truth: the first head of the chain. */
+  First,
+  /** Where that head lay when it was last used. Only a hint, for `Table.prefetch`. */
+  Hint,
+  Words,
+}
+
 /** A node's words, all of them truth. */
 export const enum Node {
   /** The next head in the bucket. */
@@ -78,6 +86,8 @@ export const enum Tag {
 export interface AnnexLayout {
   readonly bucketCount: number;
   readonly stripeCount: number;
+  /** A cache line for each seat, which starts with a double: the hits that its holders have had with no lock. */
+  readonly seats: number;
   readonly buckets: number;
   readonly nodes: number;
   readonly pieces: number;
@@ -87,16 +97,27 @@ export interface AnnexLayout {
 }
 
 export function annexLayoutOf(pool: Settings, maxEntries: number): AnnexLayout {
-  const bucketCount = 2 ** Math.max(4, Math.ceil(Math.log2(Math.min(maxEntries, pool.maxObjects) / 2)));
+  const bucketCount = 2 ** Math.max(4, Math.ceil(Math.log2(Math.min(maxEntries, pool.maxObjects) / 1.25)));
   // Short stripes keep a sweep for expired records short. Many keep threads apart.
-  const stripeCount = Math.max(Math.min(64, bucketCount / 4), bucketCount / 256);
+  const stripeCount = Math.max(Math.min(64, bucketCount / 4), bucketCount / 1024);
   const nodeCount = pool.maxObjects + 1;
-  const buckets = (Top.Words + stripeCount * Stripe.Words) * 4;
-  const nodes = buckets + bucketCount * 4;
+  const seats = (Top.Words + stripeCount * Stripe.Words) * 4;
+  const buckets = seats + pool.maxThreads * 128;
+  const nodes = buckets + bucketCount * Bucket.Words * 4;
   const pieces = nodes + nodeCount * Node.Words * 4;
   const expiries = roundUp(pieces + nodeCount * 4, 8);
   const heat = expiries + nodeCount * 8;
-  return { bucketCount, stripeCount, buckets, nodes, pieces, expiries, heat, bytes: roundUp(heat + nodeCount, 64) };
+  return {
+    bucketCount,
+    stripeCount,
+    seats,
+    buckets,
+    nodes,
+    pieces,
+    expiries,
+    heat,
+    bytes: roundUp(heat + nodeCount, 64),
+  };
 }
 
 export function createCacheBuffer(pool: Settings, cache: CacheSettings): SharedArrayBuffer {

@@ -4,7 +4,7 @@
  */
 import type { EntryIndex } from '../layout.js';
 import type { Tally } from '../zram/mm-stat.js';
-import { Node, Stripe, Tag } from './annex.js';
+import { Bucket, Node, Stripe, Tag } from './annex.js';
 import { admit, dismiss, noteExpiry } from './census.js';
 import { endPieces, loadRecord, loadStart, publishPieces, recordBytes } from './pieces.js';
 import { haveSameKey, incoming, keyEnd, outgoing, tallyOf } from './record.js';
@@ -21,11 +21,13 @@ export const USUAL_KEY_END: number = 96;
 
 /** The head of the key's record, or 0. It leaves the record, or else its start, in `incoming`. */
 export function find(table: Table, hash: number, whole: boolean): EntryIndex {
-  for (let head = table.buckets[table.bucketOf(hash)]; head !== 0; head = table.next(head)) {
+  const bucket = table.bucketOf(hash);
+  for (let head = table.first(bucket); head !== 0; head = table.next(head)) {
     if (table.hashOf(head) !== hash) continue;
     if (whole) loadRecord(table, head);
     else loadStart(table, head, keyEnd(outgoing));
     if (!haveSameKey(outgoing, incoming)) continue;
+    table.refreshHint(bucket);
     if (!isDue(table.expiryOf(head))) return head;
     remove(table, head);
     table.add(table.stripeOf(hash) + Stripe.Expirations, 1);
@@ -54,7 +56,7 @@ export function contains(table: Table, hash: number): boolean {
 }
 
 export function isLinked(table: Table, hash: number, wanted: EntryIndex): boolean {
-  let head = table.buckets[table.bucketOf(hash)];
+  let head = table.first(table.bucketOf(hash));
   while (head !== 0 && head !== wanted) head = table.next(head);
   return head !== 0;
 }
@@ -63,10 +65,11 @@ export function isLinked(table: Table, hash: number, wanted: EntryIndex): boolea
 function relink(table: Table, hash: number, from: EntryIndex, to: EntryIndex, isCommit: boolean): void {
   const bucket = table.bucketOf(hash);
   let before: EntryIndex = 0;
-  for (let head = table.buckets[bucket]; head !== from; head = table.next(head)) before = head;
-  if (before === 0) table.buckets[bucket] = to;
+  for (let head = table.first(bucket); head !== from; head = table.next(head)) before = head;
+  if (before === 0) table.buckets[bucket * Bucket.Words + Bucket.First] = to;
   else table.nodes[before * Node.Words + Node.Next] = to;
   if (isCommit) table.committed = true;
+  table.refreshHint(bucket);
 }
 
 /**

@@ -11,7 +11,7 @@ import { hashWords } from './hash.js';
 import { loadStart } from './pieces.js';
 import { Field, incoming, keyEnd, keyOf } from './record.js';
 import { forEachLivePiece, survey } from './repair.js';
-import { earlier, isDue, type Table } from './table.js';
+import { earlier, hitsWord, isDue, type Table } from './table.js';
 import type { Workspace } from './workspace.js';
 
 export interface SharedCacheStats {
@@ -41,12 +41,14 @@ export function collectCacheStats(table: Table): SharedCacheStats {
     for (const stripe of table.stripes()) total += table.get(stripe + word);
     return total;
   };
+  let hits = sum(Stripe.Hits);
+  for (let seat = table.threads.top; seat > 0; seat--) hits += table.get(hitsWord(table.layout, seat));
   // The tables of pieces and of expiries are touched only by caches that use them.
   const uses = table.words[Top.Uses];
   const perNode = Node.Words * 4 + 1 + (uses & Tag.Continued ? 4 : 0) + (uses & Tag.Expires ? 8 : 0);
   return {
     entries: table.words[Top.Entries],
-    hits: sum(Stripe.Hits),
+    hits,
     misses: sum(Stripe.Misses),
     evictions: sum(Stripe.Evictions),
     expirations: sum(Stripe.Expirations),
@@ -112,7 +114,7 @@ function checkStripe(table: Table, stripe: number, live: readonly [EntryIndex, n
 function checkChains(table: Table, stripe: number, linked: Set<EntryIndex>): string | undefined {
   const first = table.firstBucket(stripe);
   for (let bucket = first; bucket < first + table.bucketsPerStripe; bucket++) {
-    for (let head = table.buckets[bucket]; head !== 0; head = table.next(head)) {
+    for (let head = table.first(bucket); head !== 0; head = table.next(head)) {
       for (let piece = head; piece !== 0; piece = table.nextPiece(piece)) {
         const tag = table.tagOf(piece);
         if (piece >>> 0 > table.heap.maxObjects || !exists(table.heap, piece, tag & State.GenerationMask)) {

@@ -3,7 +3,7 @@
  *
  *   value word    the value's length, and its `Form` or `Paged`
  *   key word      the key's length in bytes, and whether it is UTF-16 rather than Latin-1
- *   key           padded with zeros to a whole word
+ *   key           padded with zeros to 8 bytes, so that a raw value is aligned for a fast copy
  *   value         of up to a page: the page as `encodePage` gave it
  *                 longer: a summary of three words, then for each page a frame word and the page.
  *                 One frame covers a whole run of pages that repeat the same word.
@@ -49,8 +49,11 @@ export interface Paging {
 }
 
 export function checkKey(key: unknown): void {
+  if (typeof key !== 'string' || key.length > MAX_KEY_LENGTH) refuseKey(key);
+}
+
+function refuseKey(key: unknown): never {
   if (typeof key !== 'string') throw invalidArgument('key', 'a string', key);
-  if (key.length <= MAX_KEY_LENGTH) return;
   throw new ZsmallocError(
     'ERR_ZS_TOO_LARGE',
     `A key of ${key.length} UTF-16 units is longer than the limit, ${MAX_KEY_LENGTH}. Use a digest of it.`,
@@ -59,23 +62,32 @@ export function checkKey(key: unknown): void {
 
 /** Starts `outgoing` with a key. Units are kept as they are, so keys that differ in a lone surrogate differ. */
 export function putKey(key: string): void {
-  const { bytes, view } = outgoing;
+  const { view } = outgoing;
   let all = 0;
-  for (let i = 0; i < key.length; i++) {
-    const unit = key.charCodeAt(i);
-    all |= unit;
-    bytes[Field.Key + i] = unit;
+  // By whole words, because the hash reads words, and would stall on any that was stored in parts.
+  for (let i = 0, end = (key.length + 7) & ~7; i < end; i += 4) {
+    let word = 0;
+    for (let j = Math.min(i + 4, key.length) - 1; j >= i; j--) {
+      const unit = key.charCodeAt(j);
+      all |= unit;
+      word = (word << 8) | unit;
+    }
+    view.setInt32(Field.Key + i, word, true);
   }
-  const wide = all > 0xff;
-  if (wide) for (let i = 0; i < key.length; i++) view.setUint16(Field.Key + 2 * i, key.charCodeAt(i), true);
-  const keyBytes = wide ? 2 * key.length : key.length;
-  view.setInt32(Field.Key + keyBytes, 0, true);
-  view.setInt32(Field.KeyWord, wide ? keyBytes | Bits.Wide : keyBytes, true);
+  if (all > 0xff) putWideKey(key);
+  else view.setInt32(Field.KeyWord, key.length, true);
   outgoing.length = keyEnd(outgoing);
 }
 
+function putWideKey(key: string): void {
+  const { view } = outgoing;
+  for (let i = 0; i < key.length; i++) view.setUint16(Field.Key + 2 * i, key.charCodeAt(i), true);
+  outgoing.bytes.fill(0, Field.Key + 2 * key.length, Field.Key + 2 * key.length + 8);
+  view.setInt32(Field.KeyWord, (2 * key.length) | Bits.Wide, true);
+}
+
 export function keyEnd(record: Workspace): number {
-  return Field.Key + (((record.view.getInt32(Field.KeyWord, true) & Bits.KeyBytesMask) + 3) & ~3);
+  return Field.Key + (((record.view.getInt32(Field.KeyWord, true) & Bits.KeyBytesMask) + 7) & ~7);
 }
 
 export function haveSameKey(one: Workspace, other: Workspace): boolean {
@@ -158,6 +170,11 @@ function putPages(value: Uint8Array, { pageSize, hugeClassSize, compression }: P
 
 export function valueLength(record: Workspace): number {
   return record.view.getInt32(Field.ValueWord, true) >>> Bits.LengthShift;
+}
+
+/** The length of a value that is stored as it came and in one part, from its value word. For any other, -1. */
+export function rawLength(valueWord: number): number {
+  return (valueWord & Bits.FormMask) === Form.Raw ? valueWord >>> Bits.LengthShift : -1;
 }
 
 /** What a record of `recordBytes` adds to `mm_stat`. Only its start, up to the summary, need be loaded. */

@@ -23,9 +23,12 @@ import {
   toValueBytes,
   valueLength,
 } from './record.js';
+import { peek, Peeked } from './peek.js';
 import { followRecoveries, mendIndex, repairIndex } from './repair.js';
 import { apply, Outcome } from './store.js';
 import { Table } from './table.js';
+
+const MISS = -3;
 
 const tables = new WeakMap<Heap, Table>();
 /** A leading U+FEFF is part of the value. */
@@ -72,11 +75,11 @@ export class SharedCache {
 
   /** A copy that owns its whole buffer. `getInto` is the fast way. */
   get(key: string): Uint8Array<ArrayBuffer> | undefined {
-    return this.#underLock(key, lookUp) ? this.#decode(new Uint8Array(valueLength(incoming))) : undefined;
+    return this.#read(key, undefined) === MISS ? undefined : this.#decode(new Uint8Array(valueLength(incoming)));
   }
 
   getString(key: string): string | undefined {
-    if (!this.#underLock(key, lookUp)) return undefined;
+    if (this.#read(key, undefined) === MISS) return undefined;
     const length = valueLength(incoming);
     return decoder.decode(this.#decode(length <= text.bytes.length ? text.slice(0, length) : new Uint8Array(length)));
   }
@@ -84,7 +87,8 @@ export class SharedCache {
   /** Returns the value's length. Copies the value to the start of `target` only if it fits. */
   getInto(key: string, target: Bytes): number | undefined {
     const bytes = toBytes('target', target);
-    if (!this.#underLock(key, lookUp)) return undefined;
+    const result = this.#read(key, bytes);
+    if (result !== Peeked.Loaded) return result === MISS ? undefined : result;
     const length = valueLength(incoming);
     if (length <= bytes.length) this.#decode(bytes);
     else incoming.shrink();
@@ -93,7 +97,7 @@ export class SharedCache {
 
   /** Does not count as a hit, a miss or a use. */
   has(key: string): boolean {
-    return this.#underLock(key, contains);
+    return this.#underLock(this.#begin(key), contains);
   }
 
   delete(key: string): boolean {
@@ -107,7 +111,7 @@ export class SharedCache {
   update(key: string, fn: (old: Uint8Array<ArrayBuffer> | undefined) => Bytes | string | undefined): void {
     if (typeof fn !== 'function') throw invalidArgument('fn', 'a function', fn);
     for (let outcome = Outcome.Stale; outcome === Outcome.Stale;) {
-      const expected = this.#underLock(key, load) ? incoming.bytes.slice(0, incoming.length) : null;
+      const expected = this.#underLock(this.#begin(key), load) ? incoming.bytes.slice(0, incoming.length) : null;
       const value = fn(expected === null ? undefined : this.#decode(new Uint8Array(valueLength(incoming))));
       outcome = this.#change(
         key,
@@ -181,18 +185,34 @@ export class SharedCache {
     return result;
   }
 
-  /** Runs `body` under the lock of the key's stripe, with the key in `outgoing`. */
-  #underLock(key: string, body: (table: Table, hash: number) => boolean): boolean {
-    const table = this.#table;
-    const heap = enter(heapOf(this.pool));
+  /** Begins a call on one key: puts it in `outgoing`, and returns its hash. */
+  #begin(key: string): number {
+    enter(heapOf(this.pool));
     checkKey(key);
     putKey(key);
-    const hash = hashOfKey(table, outgoing);
+    const hash = hashOfKey(this.#table, outgoing);
+    this.#table.prefetch(hash);
+    return hash;
+  }
+
+  /** As `peek`, but sure: the key is there, or the result is `MISS`. */
+  #read(key: string, target: Uint8Array | undefined): number {
+    const hash = this.#begin(key);
+    const { heap } = this.#table;
     heap.unfinished++;
+    const result = peek(this.#table, hash, target);
+    heap.unfinished--;
+    if (result !== Peeked.Unsure) return result;
+    return this.#underLock(hash, lookUp) ? Peeked.Loaded : MISS;
+  }
+
+  #underLock(hash: number, body: (table: Table, hash: number) => boolean): boolean {
+    const table = this.#table;
+    table.heap.unfinished++;
     const found = locked(table, table.stripeOf(hash), body, hash);
     // An expired record may have been removed.
-    if (!found) tidy(heap);
-    heap.unfinished--;
+    if (!found) tidy(table.heap);
+    table.heap.unfinished--;
     return found;
   }
 
@@ -205,10 +225,7 @@ export class SharedCache {
 
   #change(key: string, bytes: Uint8Array | undefined, ttlMs: number, expected: Uint8Array | null | undefined): Outcome {
     const table = this.#table;
-    enter(heapOf(this.pool));
-    checkKey(key);
-    putKey(key);
-    const hash = hashOfKey(table, outgoing);
+    const hash = this.#begin(key);
     if (bytes !== undefined) putValue(bytes, table);
     return apply(table, { hash, hasValue: bytes !== undefined, ttlMs, expected, head: 0 });
   }

@@ -1,8 +1,8 @@
-import type { Heap } from '../heap/heap.js';
-import type { EntryIndex } from '../layout.js';
+import { type Heap, Window } from '../heap/heap.js';
+import { Entry, type EntryIndex, Moving, type Seat } from '../layout.js';
 import type { ThreadTable } from '../sync/claims.js';
 import type { Locker } from '../sync/lock.js';
-import { type AnnexLayout, annexLayoutOf, Node, Stripe, Tag, Top } from './annex.js';
+import { type AnnexLayout, annexLayoutOf, Bucket, Node, Stripe, Tag, Top } from './annex.js';
 import type { CacheSettings } from './options.js';
 import type { Paging } from './record.js';
 
@@ -10,16 +10,20 @@ const THREAD_CACHES_FROM = 32 * 2 ** 20;
 
 /** One thread's views of a cache's index. */
 export class Table implements Locker, Paging {
-  /** The top words and the stripes, as integers and as doubles. */
+  /** The top words, the stripes and the seats, as integers and as doubles. */
   readonly words: Int32Array;
   readonly doubles: Float64Array;
-  /** Truth: the first head of each bucket. */
   readonly buckets: Int32Array;
   readonly nodes: Int32Array;
   readonly pieces: Int32Array;
   readonly expiries: Float64Array;
   /** How many more times the clock hand may pass a record. Only a hint, so it has no lock. */
   readonly heat: Uint8Array;
+
+  /** The pool's windows again, to read words of a record in place. */
+  readonly views: readonly DataView[];
+  /** The word at which this thread counts its hits. */
+  readonly ownHits: number;
 
   readonly heap: Heap;
   readonly settings: CacheSettings;
@@ -46,6 +50,8 @@ export class Table implements Locker, Paging {
   probedAt: number = -Infinity;
   /** The pool's count of recoveries when this thread last looked for stripes to repair. */
   recoveriesSeen: number = 0;
+  /** Never read. The store keeps the loads of `prefetch` from being optimized away. */
+  prefetched: number = 0;
 
   constructor(heap: Heap, settings: CacheSettings, repair: (table: Table, lock: number) => void) {
     const { buffer } = heap;
@@ -54,7 +60,7 @@ export class Table implements Locker, Paging {
     const nodeCount = heap.maxObjects + 1;
     this.words = new Int32Array(buffer, start, layout.buckets / 4);
     this.doubles = new Float64Array(buffer, start, layout.buckets / 8);
-    this.buckets = new Int32Array(buffer, start + layout.buckets, layout.bucketCount);
+    this.buckets = new Int32Array(buffer, start + layout.buckets, layout.bucketCount * Bucket.Words);
     this.nodes = new Int32Array(buffer, start + layout.nodes, nodeCount * Node.Words);
     this.pieces = new Int32Array(buffer, start + layout.pieces, nodeCount);
     this.expiries = new Float64Array(buffer, start + layout.expiries, nodeCount);
@@ -62,6 +68,8 @@ export class Table implements Locker, Paging {
     // One cached slot can hold a whole zspage, and an idle thread's could be much of a small cache.
     if (heap.settings.capacity < THREAD_CACHES_FROM) heap.cacheBudget = 0;
     this.heap = heap;
+    this.views = heap.windows.map(({ byteOffset, length }) => new DataView(buffer, byteOffset, length));
+    this.ownHits = hitsWord(layout, heap.seat);
     this.settings = settings;
     this.layout = layout;
     this.bucketsPerStripe = (layout.bucketCount / layout.stripeCount) | 0;
@@ -105,9 +113,35 @@ export class Table implements Locker, Paging {
     const heads: EntryIndex[] = [];
     const first = this.firstBucket(stripe);
     for (let bucket = first; bucket < first + this.bucketsPerStripe; bucket++) {
-      for (let head = this.buckets[bucket]; head !== 0; head = this.next(head)) heads.push(head);
+      for (let head = this.first(bucket); head !== 0; head = this.next(head)) heads.push(head);
     }
     return heads;
+  }
+
+  first(bucket: number): EntryIndex {
+    return this.buckets[bucket * Bucket.Words + Bucket.First];
+  }
+
+  /**
+   * Reads, with no lock, the memory that a hit on the first record of a key's bucket will need. In a
+   * large cache each read misses the processor's caches, and here they overlap where they would queue.
+   */
+  prefetch(hash: number): void {
+    const { heap } = this;
+    const bucket = this.bucketOf(hash);
+    const head = this.first(bucket);
+    const hint = this.buckets[bucket * Bucket.Words + Bucket.Hint];
+    const window = heap.windows[hint >> Window.Shift];
+    const start = (hint & Window.Mask) << 4;
+    const bytes = window[start] ^ window[Math.min(start + 64, window.length - 1)];
+    const records = heap.words[heap.entryRecord(head)] ^ this.heat[head] ^ this.next(head);
+    this.prefetched = bytes ^ records;
+  }
+
+  refreshHint(bucket: number): void {
+    const location = this.heap.words[this.heap.entryRecord(this.first(bucket)) + Entry.Location] & Moving.LocationMask;
+    const at = bucket * Bucket.Words + Bucket.Hint;
+    if (this.buckets[at] !== location) this.buckets[at] = location;
   }
 
   next(head: EntryIndex): EntryIndex {
@@ -147,6 +181,10 @@ export class Table implements Locker, Paging {
   add(word: number, amount: number): void {
     this.doubles[word >> 1] += amount;
   }
+}
+
+export function hitsWord(layout: AnnexLayout, seat: Seat): number {
+  return (layout.seats + (seat - 1) * 128) >> 2;
 }
 
 /** Whether a time, where 0 is never, has come. The wall clock is the one clock that all threads share. */

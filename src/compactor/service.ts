@@ -29,6 +29,8 @@ class Watcher {
   #sleepMs: number = SHORTEST_SLEEP_MS;
   #backoffMs: number = 0;
   #nextPassAt: number = 0;
+  #nextProbeAt: number = 0;
+  #lastUsed: number = 0;
   #timer: ReturnType<typeof setTimeout>;
 
   constructor(buffer: SharedArrayBuffer, threshold: number) {
@@ -68,6 +70,7 @@ class Watcher {
   /** The heap, with dead threads cleaned up after and nothing of theirs kept in this thread's cache. */
   #recovered(): Heap {
     const heap = enter(heapOf(this.pool));
+    this.#nextProbeAt = performance.now() + LONGEST_SLEEP_MS / 2;
     recover(heap, false);
     return giveBack(heap);
   }
@@ -80,16 +83,19 @@ class Watcher {
   #wake(): void {
     this.#sleepMs = Math.min(this.#sleepMs * 2, LONGEST_SLEEP_MS);
     try {
-      const heap = this.#recovered();
+      const heap = performance.now() < this.#nextProbeAt ? enter(heapOf(this.pool)) : this.#recovered();
       const freeable = estimateFreeable(heap);
       const start = performance.now();
-      if (freeable > 0 && freeable >= this.#threshold * heap.words[Header.PagesUsed] && start >= this.#nextPassAt) {
+      const used = heap.words[Header.PagesUsed];
+      // A pool that is changing is watched closely, so that it does not grow far before a pass.
+      if (used !== this.#lastUsed) this.#sleepMs = SHORTEST_SLEEP_MS;
+      this.#lastUsed = used;
+      if (freeable > 0 && freeable >= this.#threshold * used && start >= this.#nextPassAt) {
         const freed = this.#pass(heap);
         const end = performance.now();
         this.#backoffMs = freed > 0 ? 0 : Math.min(this.#backoffMs * 2 + LONGEST_SLEEP_MS, LONGEST_BACKOFF_MS);
         // Resting for as long as the pass took leaves at least half of a core to others.
         this.#nextPassAt = end + Math.max(this.#backoffMs, end - start);
-        if (freed > 0) this.#sleepMs = SHORTEST_SLEEP_MS;
       }
     } catch (error) {
       // The pool was destroyed. Ending the thread lets go of its buffer.

@@ -11,7 +11,10 @@ import { locate, pin, Pinned, unpin } from './pins.js';
 export function beginAccess(heap: Heap, entry: EntryIndex, handle: Handle): Pin {
   heap.unfinished++;
   const held = pin(heap, entry, generationOf(handle));
-  if (held !== Pinned.No) return held;
+  return held !== Pinned.No ? held : refuse(heap, handle);
+}
+
+function refuse(heap: Heap, handle: Handle): never {
   heap.unfinished--;
   throw invalidHandle(heap, handle);
 }

@@ -1,6 +1,6 @@
 /**
  * The allocator of handle entries. An entry is free when its state is idle and names no seat.
- * Threads take them by the block, so that neighbours on a cache line have one user.
+ * Threads take them in long runs, so that few cache lines hold entries of two threads.
  */
 import { Alert, Entry, type EntryIndex, Header, State } from '../layout.js';
 import { locked } from '../sync/lock.js';
@@ -25,8 +25,9 @@ export function spareAllowance(heap: Heap): number {
 function takeEntries(heap: Heap, wanted: number): void {
   const { words, freeEntries } = heap;
   const before = heap.spareCount;
-  const most = wanted + Math.min(31, spareAllowance(heap));
-  while (heap.spareCount < wanted) {
+  const goal = Math.max(wanted, spareAllowance(heap) >> 2);
+  const most = goal + Math.min(31, spareAllowance(heap));
+  while (heap.spareCount < goal) {
     let block = freeEntries.nextBlock(-1);
     if (block < 0) block = extendTable(heap);
     if (block < 0) break;

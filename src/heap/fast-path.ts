@@ -1,13 +1,14 @@
 /**
- * `malloc` and `free` when nothing is unusual. Each either does the whole job or changes nothing
- * and leaves it to the general code in `objects.ts`, of which it is a flattened copy.
+ * `malloc`, `free` and `unmap` when nothing is unusual. Each either does the whole job or changes nothing
+ * and leaves it to the general code in `objects.ts` or `mappings.ts`, of which it is a flattened copy.
  *
  * With the helpers called rather than spelled out, V8's inlining budget runs out, the handle is boxed,
- * and a pair takes twice as long. Having no calls also means that no stack overflow can split a step.
+ * and a pair takes twice as long.
  */
 import type { Handle } from '../handle.js';
 import { Entry, Header, State } from '../layout.js';
-import type { Heap } from './heap.js';
+import { type Heap, Limit } from './heap.js';
+import { Pinned, reap } from './pins.js';
 
 /** Returns 0 if the size is bad, the cache is empty, or the call needs `enter`. */
 export function allocateFast(heap: Heap, size: number): Handle | 0 {
@@ -49,4 +50,30 @@ export function releaseFast(heap: Heap, handle: Handle): Released {
   ready[classIndex] = entry;
   heap.cacheLoad = (heap.cacheLoad + heap.cost[classIndex]) | 0;
   return heap.cacheLoad > heap.cacheBudget ? Released.OverBudget : Released.Yes;
+}
+
+/** Returns false unless this is the last use of the newest mapping in its bucket, with no copy and a direct pin. */
+export function unmapFast(heap: Heap, handle: Handle): boolean {
+  if (typeof handle !== 'number' || !(handle >= 2 ** 52 && handle < 2 ** 53)) return false;
+  const { words, mappings } = heap;
+  const entry = handle | 0;
+  const mapping = mappings[entry & (Limit.MappingBuckets - 1)];
+  if (mapping === undefined || mapping.entry !== entry) return false;
+  if (mapping.generation !== (handle * 2 ** -32) << State.GenerationShift) return false;
+  if (mapping.depth !== 1 || mapping.isCopy || mapping.pin !== Pinned.Directly) return false;
+  if ((words[Header.Alert] | heap.unfinished) !== 0) return false;
+  // The commit, which publishes this thread's writes as `unpin` does.
+  const state = Atomics.sub(words, (heap.entries + entry * Entry.Words) | 0, heap.seat);
+  mappings[entry & (Limit.MappingBuckets - 1)] = mapping.next;
+  mapping.depth = 0;
+  heap.mappingCount--;
+  if ((state & State.StatusMask) !== State.Ghost) return true;
+  try {
+    heap.unfinished++;
+    reap(heap, entry);
+    heap.unfinished--;
+  } catch {
+    // The mapping is gone, so the call must not fail. The next call finishes, or reports why it cannot.
+  }
+  return true;
 }

@@ -27,7 +27,7 @@ export const enum Limit {
   /** The most slots that one refill takes. */
   Batch = 64,
   /** The most entries without a slot that a thread keeps. */
-  Spare = 512,
+  Spare = 2048,
   /** The buckets of a thread's table of mappings. */
   MappingBuckets = 256,
 }

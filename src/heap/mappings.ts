@@ -1,12 +1,12 @@
 /** A thread's mappings: pins that outlast a call, each with its view, in a small hash table by entry. */
 import { show, ZsmallocError } from '../errors.js';
 import { entryOf, generationOf, type Handle } from '../handle.js';
-import type { EntryIndex } from '../layout.js';
-import { beginAccess, finishAccess, pinnedSize } from './access.js';
+import type { EntryIndex, Location } from '../layout.js';
+import { beginAccess, pinnedSize } from './access.js';
 import { copyIn, copyOut, firstPart, viewAt } from './copy.js';
 import { type Heap, Limit, type Mapping } from './heap.js';
 import { exists, invalidHandle } from './objects.js';
-import { locate } from './pins.js';
+import { locate, unpin } from './pins.js';
 
 /** A private copy does not refer to the buffer, yet its holder may attach again to unmap it. */
 const heapOfCopy = new WeakMap<Uint8Array, Heap>();
@@ -32,12 +32,7 @@ export function map(heap: Heap, handle: Handle, writable: boolean): Mapping {
   const size = pinnedSize(heap, entry);
   const location = locate(heap, entry);
   const isCopy = firstPart(heap, location, size) < size;
-  const view = isCopy ? new Uint8Array(size) : viewAt(heap, location, 0, size);
-  if (isCopy) {
-    // Even for 'wo': a second mapping of this thread shares the view, and may read it.
-    copyOut(heap, location, 0, size, view, 0);
-    heapOfCopy.set(view, heap);
-  }
+  const view = isCopy ? privateCopy(heap, location, size) : viewAt(heap, location, 0, size);
   const bucket = entry & (Limit.MappingBuckets - 1);
   const generation = generationOf(handle);
   const mapping = { entry, generation, pin, location, view, isCopy, writable, depth: 1, next: heap.mappings[bucket] };
@@ -45,6 +40,14 @@ export function map(heap: Heap, handle: Handle, writable: boolean): Mapping {
   heap.mappingCount++;
   heap.unfinished--;
   return mapping;
+}
+
+/** Filled even for 'wo': a second mapping of this thread shares the view, and may read it. */
+function privateCopy(heap: Heap, location: Location, size: number): Uint8Array {
+  const copy = new Uint8Array(size);
+  copyOut(heap, location, 0, size, copy, 0);
+  heapOfCopy.set(copy, heap);
+  return copy;
 }
 
 /** Maps without a new pin, which is possible only if the thread has the object mapped already. */
@@ -65,14 +68,16 @@ function mapAgain(heap: Heap, handle: Handle, writable: boolean, open: Mapping |
 export function unmap(heap: Heap, handle: Handle): void {
   const entry = entryOf(handle, heap.maxObjects);
   const mapping = mappingOf(heap, entry);
-  if (mapping === undefined || mapping.generation !== generationOf(handle)) {
-    throw new ZsmallocError(
-      'ERR_ZS_INVALID_ARGUMENT',
-      `Handle ${show(handle)} is not mapped in this thread. Call unmap once for each map, in the thread that mapped.`,
-    );
-  }
+  if (mapping === undefined || mapping.generation !== generationOf(handle)) throw notMapped(handle);
   if (mapping.depth > 1) mapping.depth--;
   else close(heap, mapping);
+}
+
+function notMapped(handle: unknown): ZsmallocError {
+  return new ZsmallocError(
+    'ERR_ZS_INVALID_ARGUMENT',
+    `Handle ${show(handle)} is not mapped in this thread. Call unmap once for each map, in the thread that mapped.`,
+  );
 }
 
 export function close(heap: Heap, mapping: Mapping): void {
@@ -80,9 +85,10 @@ export function close(heap: Heap, mapping: Mapping): void {
   // After an unfinished call the cache cannot be trusted with a freed object. Recovery removes the pin.
   if (heap.unfinished++ !== 0) return;
   try {
-    finishAccess(heap, mapping.entry, mapping.pin);
+    unpin(heap, mapping.entry, mapping.pin);
+    heap.unfinished--;
   } catch {
-    // The stack overflowed at this very call. The mapping is gone, and the next call removes the pin.
+    // The mapping is gone, so the call must not fail. The next call finishes, or reports why it cannot.
   }
 }
 

@@ -103,7 +103,7 @@ export function refill(heap: Heap, sizeClass: SizeClass): boolean {
 /** One slot for the caller, and as many more as the budget has room for. */
 function batchSize(heap: Heap, sizeClass: SizeClass): number {
   if (heap.words[Header.Alert] !== 0) return 1;
-  const room = Math.max(0, Math.min(heap.cacheBudget - heap.cacheLoad, heap.cacheBudget >> 6));
+  const room = Math.max(0, Math.min(heap.cacheBudget - heap.cacheLoad, heap.cacheBudget >> 8));
   return Math.min(Limit.Batch, 1 + ((room / heap.cost[sizeClass.index]) | 0));
 }
 
