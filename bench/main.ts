@@ -30,9 +30,11 @@ const WORKLOADS: Record<string, () => Promise<Workload>> = {
 };
 
 async function runHere(name: string, quick: boolean): Promise<void> {
-  const plan: Plan = quick ? { quick, rounds: 1, trialMs: 20 } : { quick, rounds: 7, trialMs: 200 };
+  const plan: Plan = quick ? { quick, rounds: 1, trialMs: 20 } : { quick, rounds: 15, trialMs: 100 };
   const report = new Report();
-  await (await WORKLOADS[name]())(report, plan);
+  await (
+    await WORKLOADS[name]()
+  )(report, plan);
   process.send?.(report, () => process.exit());
 }
 

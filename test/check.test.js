@@ -58,7 +58,7 @@ test.each(Object.keys(CACHE_DAMAGE))('a cache check finds planted damage: %s', (
   const { settings, layout } = heapOf(cache.pool);
   const annex = annexLayoutOf(settings, 100);
   const at = (byte, length) => new Int32Array(cache.buffer, layout.annexByte + byte, length);
-  const buckets = at(annex.buckets, annex.bucketCount);
+  const buckets = at(annex.buckets, 2 * annex.bucketCount);
   CACHE_DAMAGE[message]({
     pool: cache.pool,
     words: at(0, 200),

@@ -5,7 +5,8 @@ import { findInput, pathBytes } from '#internal/cli/pack/files.js';
 
 export function* realFiles(pattern: RegExp = /./): Generator<Buffer> {
   const { batches } = findInput(fileURLToPath(new URL('../../../node_modules', import.meta.url)), () => {});
-  for (const { path, offset } of batches.flat()) if (offset === 0 && pattern.test(path)) yield readFileSync(pathBytes(path));
+  for (const { path, offset } of batches.flat())
+    if (offset === 0 && pattern.test(path)) yield readFileSync(pathBytes(path));
 }
 
 /** Markdown and JSON, end to end, in shared memory. */

@@ -37,7 +37,10 @@ export function now(): number {
   return Number(process.hrtime.bigint()) / 1e6;
 }
 
-export async function crew<Data>(name: string, { module, job, data, threads, ports }: CrewOptions<Data>): Promise<Contender> {
+export async function crew<Data>(
+  name: string,
+  { module, job, data, threads, ports }: CrewOptions<Data>,
+): Promise<Contender> {
   const workers: Worker[] = [];
   for (let lane = 0; lane < threads; lane++) {
     const port = ports?.[lane];

@@ -11,7 +11,10 @@ function spread({ samples }: Row): string {
 
 export function tablesText({ tables, notes }: Pick<Report, 'tables' | 'notes'>): string {
   const one = ({ title, unit, rows }: Table): string =>
-    markdown([title, unit, 'range'], rows.map((row) => [row.name, rounded(median(row.samples)), spread(row)]));
+    markdown(
+      [title, unit, 'range'],
+      rows.map((row) => [row.name, rounded(median(row.samples)), spread(row)]),
+    );
   return [...tables.map(one), ...notes].join('\n\n');
 }
 

@@ -57,5 +57,7 @@ export function isMet({ value, goal, bound }: Target): boolean {
 
 /** Three significant digits, or four near 1, where ratios of memory lie. */
 export function rounded(value: number): string {
-  return value >= 1000 ? Math.round(value).toLocaleString('en-US') : String(Number(value.toPrecision(value >= 1 && value < 1.1 ? 4 : 3)));
+  return value >= 1000
+    ? Math.round(value).toLocaleString('en-US')
+    : String(Number(value.toPrecision(value >= 1 && value < 1.1 ? 4 : 3)));
 }

@@ -3,7 +3,14 @@ import type { Chunk } from '../harness/crew.js';
 
 const CALLS = 5000;
 
-export const ACCESSES = ['bare set', 'write', 'write, misaligned', 'readInto', 'bare subarray', 'map and unmap'] as const;
+export const ACCESSES = [
+  'bare set',
+  'write',
+  'write, misaligned',
+  'readInto',
+  'bare subarray',
+  'map and unmap',
+] as const;
 
 /** Keeps the views from being optimized away. */
 export let lastView: Uint8Array | undefined;

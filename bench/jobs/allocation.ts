@@ -4,7 +4,8 @@ import { type Handle, Pool } from 'zsmalloc';
 import type { Chunk } from '../harness/crew.js';
 
 export interface Arena {
-  readonly kind: 'zsmalloc' | '@thi.ng/malloc behind a mutex' | 'Buffer.allocUnsafe (not shared)' | 'a SharedArrayBuffer each';
+  readonly kind:
+    'zsmalloc' | '@thi.ng/malloc behind a mutex' | 'Buffer.allocUnsafe (not shared)' | 'a SharedArrayBuffer each';
   readonly buffer: SharedArrayBuffer;
   /** The mutex; then the parcels produced, and those consumed. */
   readonly words: Int32Array;
@@ -27,7 +28,7 @@ interface Allocator<T> {
 
 function withMutex<T>(words: Int32Array, body: () => T): T {
   if (Atomics.compareExchange(words, MUTEX, 0, 1) !== 0) {
-    for (let spins = 0; Atomics.exchange(words, MUTEX, 2) !== 0; ) if (++spins > 100) Atomics.wait(words, MUTEX, 2);
+    for (let spins = 0; Atomics.exchange(words, MUTEX, 2) !== 0;) if (++spins > 100) Atomics.wait(words, MUTEX, 2);
   }
   const result = body();
   if (Atomics.exchange(words, MUTEX, 0) === 2) Atomics.notify(words, MUTEX, 1);
@@ -55,11 +56,17 @@ function open({ kind, buffer, words }: Arena): Allocator<unknown> {
       memory.set(bytes, address);
       return address;
     };
-    const allocator: Allocator<number> = { slots: numbers, malloc, put, free: (at) => withMutex(words, () => pool.free(at)) };
+    const allocator: Allocator<number> = {
+      slots: numbers,
+      malloc,
+      put,
+      free: (at) => withMutex(words, () => pool.free(at)),
+    };
     return allocator;
   }
   // These leave the freeing to the garbage collector.
-  const malloc = (size: number): unknown => (kind === 'a SharedArrayBuffer each' ? new SharedArrayBuffer(size) : Buffer.allocUnsafe(size));
+  const malloc = (size: number): unknown =>
+    kind === 'a SharedArrayBuffer each' ? new SharedArrayBuffer(size) : Buffer.allocUnsafe(size);
   return { slots: (length) => Array.from({ length }), malloc, put: (bytes) => Buffer.from(bytes), free: () => {} };
 }
 

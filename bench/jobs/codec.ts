@@ -18,7 +18,8 @@ export interface Trial {
 type Codec = [pack: (page: Buffer) => Uint8Array, unpack: (block: Buffer) => unknown];
 
 function open(codec: Trial['codec']): Codec {
-  if (codec === 'zsmalloc') return [(page) => compress(page, Infinity) as Uint8Array, (block) => decompress(block, 4096)];
+  if (codec === 'zsmalloc')
+    return [(page) => compress(page, Infinity) as Uint8Array, (block) => decompress(block, 4096)];
   if (codec === 'lz4-napi (native)') return [(page) => napi.compressSync(page), (block) => napi.uncompressSync(block)];
   const lz4js: Lz4js = createRequire(import.meta.url)('lz4js');
   const [target, table] = [new Uint8Array(8192), new Uint32Array(1 << 16)];
@@ -31,7 +32,8 @@ function open(codec: Trial['codec']): Codec {
 export function codePages({ codec, direction, text }: Trial): Chunk {
   const [pack, unpack] = open(codec);
   const pages = slicesOf(text, 4096, 500);
-  const [run, inputs] = direction === 'compress' ? [pack, pages] : [unpack, pages.map((page) => Buffer.from(pack(page)))];
+  const [run, inputs] =
+    direction === 'compress' ? [pack, pages] : [unpack, pages.map((page) => Buffer.from(pack(page)))];
   return (): number => {
     for (const input of inputs) run(input);
     return inputs.length;

@@ -20,8 +20,8 @@ export interface Stores {
 export interface Use extends Stores {
   readonly way:
     | `SharedCache${'' | ' get' | ' getInto' | ' set'}`
-    | `lmdb${'' | ' getBinary' | ' getBinaryFast' | ' putSync' | ' batched put'}`
-    | `lru-cache ${'in each worker' | 'through comlink'}`;
+    | `lmdb${'' | ' getBinary' | ' getBinaryFast' | ' putSync' | ' putSync, useWritemap' | ' batched put'}`
+    | `lru-cache ${'in each worker' | 'through comlink' | 'through comlink, awaited'}`;
   /** Out of 10. */
   readonly writes: number;
 }
@@ -35,12 +35,11 @@ export interface Served {
 const CALLS = 500;
 
 export function keysFor(count: number): string[] {
-  // Parsed, so that they are flat strings, as keys from a request would be.
-  return JSON.parse(JSON.stringify(Array.from({ length: count }, (_, i) => `user:${i}`)));
+  return Array.from({ length: count }, (_, i) => `user:${i}`);
 }
 
-export function openLmdb(path: string): RootDatabase<Buffer, string> {
-  return open({ path, encoding: 'binary', compression: true, noSync: true, mapSize: 2 ** 30 });
+export function openLmdb(path: string, useWritemap: boolean = false): RootDatabase<Buffer, string> {
+  return open({ path, encoding: 'binary', compression: true, noSync: true, useWritemap });
 }
 
 export function filledLru({ text, size, count }: Stores): LRUCache<string, Uint8Array> {
@@ -62,9 +61,12 @@ function connect(use: Use, port: MessagePort): [Read, Write] {
     return [read, (key, value) => cache.set(key, value)];
   }
   if (use.way.startsWith('lmdb')) {
-    const db = openLmdb(use.lmdbPath);
+    const db = openLmdb(use.lmdbPath, use.way.endsWith('useWritemap'));
     const read: Read = use.way === 'lmdb getBinary' ? (key) => db.getBinary(key) : (key) => db.getBinaryFast(key);
-    return [read, use.way === 'lmdb batched put' ? (key, value) => db.put(key, value) : (key, value) => db.putSync(key, value)];
+    return [
+      read,
+      use.way === 'lmdb batched put' ? (key, value) => db.put(key, value) : (key, value) => db.putSync(key, value),
+    ];
   }
   if (use.way === 'lru-cache in each worker') {
     const lru = filledLru(use);
@@ -79,15 +81,18 @@ function connect(use: Use, port: MessagePort): [Read, Write] {
 export function useStore(use: Use, lane: number, port: MessagePort): Chunk {
   const { count, writes, way } = use;
   const [read, write] = connect(use, port);
-  const keys = keysFor(count);
-  const values = slicesOf(use.text, use.size, count);
+  // Drawn beforehand and laid out in order, so that fetching a key costs the benchmark no cache miss of its own.
   const draw = seeded(lane);
-  const calls = way === 'lmdb batched put' ? 10 * CALLS : CALLS;
+  const numbers = Array.from({ length: 2 * count }, () => draw(count));
+  const keys = numbers.map((number) => Buffer.from(`user:${number}`).toString('latin1'));
+  const values = slicesOf(use.text, use.size, keys.length);
+  let next = 0;
+  const calls = way === 'lmdb batched put' ? 10 * CALLS : way === 'lru-cache through comlink, awaited' ? 1 : CALLS;
   return (): number | Promise<number> => {
     let last: unknown;
     for (let i = 0; i < calls; i++) {
-      const key = draw(count);
-      last = i % 10 < writes ? (write(keys[key], values[key]) ?? true) : read(keys[key]);
+      next = next + 1 === keys.length ? 0 : next + 1;
+      last = i % 10 < writes ? (write(keys[next], values[next]) ?? true) : read(keys[next]);
       if (last === undefined) throw new Error(`${way} lost a key`);
     }
     return last instanceof Promise ? last.then(() => calls) : calls;

@@ -6,11 +6,20 @@ import { access as job, ACCESSES } from '../jobs/access.js';
 
 export async function access(report: Report, plan: Plan): Promise<void> {
   const crews = await Promise.all(ACCESSES.map((data) => crew(data, { module: 'access', job, data, threads: 1 })));
-  const of = report.table('access to 1 KiB', 'ns a call', inNanoseconds(await race(plan, crews)));
+  const of = report.table(
+    'access to 1 KiB',
+    'ns a call',
+    inNanoseconds(await race({ ...plan, rounds: plan.rounds * 3, trialMs: plan.trialMs / 3 }, crews)),
+  );
   report.target('write: × the time of a bare set', of('write') / of('bare set'), 'at most', 2.5);
   report.target('readInto: × the time of a bare set', of('readInto') / of('bare set'), 'at most', 2.5);
   report.target('misaligned write: × the aligned time', of('write, misaligned') / of('write'), 'at most', 2);
-  report.target('map and unmap: × the time of a bare subarray', of('map and unmap') / of('bare subarray'), 'at most', 3);
+  report.target(
+    'map and unmap: × the time of a bare subarray',
+    of('map and unmap') / of('bare subarray'),
+    'at most',
+    3,
+  );
 }
 
 /** The growth of V8's heap over many calls. The batch is too large for the thread cache, so slow paths count too. */
@@ -40,5 +49,10 @@ export function garbage(report: Report, plan: Plan): void {
     }
   }
   const of = report.table('garbage', 'bytes a call', rows);
-  report.target('garbage of malloc, has and free: bytes (a boxed handle has 16)', of('malloc') + of('has') + of('free'), 'at most', 16);
+  report.target(
+    'garbage of malloc, has and free: bytes (a boxed handle has 16)',
+    of('malloc') + of('has') + of('free'),
+    'at most',
+    16,
+  );
 }

@@ -27,7 +27,9 @@ async function compete(
   threads: number,
   kinds: readonly jobs.Arena['kind'][],
 ): Promise<Row[]> {
-  const crews = await Promise.all(kinds.map((kind) => crew(kind, { module: 'allocation', job, data: createArena(kind), threads })));
+  const crews = await Promise.all(
+    kinds.map((kind) => crew(kind, { module: 'allocation', job, data: createArena(kind), threads })),
+  );
   return race(plan, [crews[0], ...nativeContenders(natives, job.name, threads), ...crews.slice(1)]);
 }
 
@@ -35,8 +37,15 @@ const threadsText = (threads: number): string => `${threads} thread${threads > 1
 
 export async function larson(report: Report, plan: Plan): Promise<void> {
   const natives = findNatives(report);
-  for (const [threads, bound] of [[1, 0.7], [2, 0.6]]) {
-    const of = report.table(`larson, ${threadsText(threads)}`, PAIRS, await compete(plan, natives, jobs.larson, threads, ALL));
+  for (const [threads, bound] of [
+    [1, 0.7],
+    [2, 0.6],
+  ]) {
+    const of = report.table(
+      `larson, ${threadsText(threads)}`,
+      PAIRS,
+      await compete(plan, natives, jobs.larson, threads, ALL),
+    );
     report.target(`larson, ${threadsText(threads)}: × glibc`, of('zsmalloc') / of(GLIBC), 'at least', bound);
   }
   const crews = [2, 8].map((threads) =>
@@ -49,7 +58,11 @@ export async function larson(report: Report, plan: Plan): Promise<void> {
 export async function batches(report: Report, plan: Plan): Promise<void> {
   const natives = findNatives(report);
   for (const threads of [1, 2]) {
-    const of = report.table(`batches, ${threadsText(threads)}`, PAIRS, await compete(plan, natives, jobs.batches, threads, ALL));
+    const of = report.table(
+      `batches, ${threadsText(threads)}`,
+      PAIRS,
+      await compete(plan, natives, jobs.batches, threads, ALL),
+    );
     report.target(`batches, ${threadsText(threads)}: × glibc`, of('zsmalloc') / of(GLIBC), 'at least', 0.4);
   }
 }

@@ -1,4 +1,4 @@
-import { existsSync, mkdtempSync, rmSync } from 'node:fs';
+import { copyFileSync, existsSync, mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { MessageChannel } from 'node:worker_threads';
@@ -19,13 +19,20 @@ const CALLS = 'million calls a second';
 const LRUS: Way[] = ['lru-cache in each worker', 'lru-cache through comlink'];
 
 function contender(stores: Stores, way: Way, writes: number, threads: number, name: string = way): Promise<Contender> {
-  const lru = way === 'lru-cache through comlink' ? filledLru(stores) : undefined;
+  const lru = way.includes('comlink') ? filledLru(stores) : undefined;
   const ports = Array.from({ length: threads }, () => {
     const { port1, port2 } = new MessageChannel();
-    if (lru) expose({ get: (key) => lru.get(key), set: (key, value) => void lru.set(key, value) } satisfies Served, nodeEndpoint(port1));
+    if (lru)
+      expose(
+        { get: (key) => lru.get(key), set: (key, value) => void lru.set(key, value) } satisfies Served,
+        nodeEndpoint(port1),
+      );
     return port2;
   });
-  return crew(name, { module: 'stores', job: useStore, data: { ...stores, way, writes }, threads, ports });
+  // A file for each, since the free pages that one way of writing leaves behind slow another down.
+  const lmdbPath = `${stores.lmdbPath}.${name}.${writes}.mdb`;
+  if (way.startsWith('lmdb')) copyFileSync(stores.lmdbPath, lmdbPath);
+  return crew(name, { module: 'stores', job: useStore, data: { ...stores, lmdbPath, way, writes }, threads, ports });
 }
 
 /** Fills the cache and lmdb with the same entries, and reports the memory of each. */
@@ -37,7 +44,10 @@ function fill(report: Report, label: string, size: number, count: number, folder
   const values = slicesOf(text, size, count);
   db.transactionSync(() => keysFor(count).forEach((key, i) => (db.putSync(key, values[i]), cache.set(key, values[i]))));
   const { indexBytes, mmStat } = cache.stats();
-  const tree = db.getStats() as Record<'pageSize' | 'treeBranchPageCount' | 'treeLeafPageCount' | 'overflowPages', number>;
+  const tree = db.getStats() as Record<
+    'pageSize' | 'treeBranchPageCount' | 'treeLeafPageCount' | 'overflowPages',
+    number
+  >;
   const ours = mmStat.mem_used_total + indexBytes + cache.pool.stats().metadataBytes;
   const theirs = tree.pageSize * (tree.treeBranchPageCount + tree.treeLeafPageCount + tree.overflowPages);
   report.table(`memory, ${label}`, 'bytes for each byte of value', [
@@ -49,23 +59,43 @@ function fill(report: Report, label: string, size: number, count: number, folder
 }
 
 async function measure(report: Report, plan: Plan, label: string, stores: Stores): Promise<void> {
-  const compete = async (title: string, entries: [Way, number, number, string?][]): Promise<(name: string) => number> => {
+  const compete = async (
+    title: string,
+    entries: [Way, number, number, string?][],
+  ): Promise<(name: string) => number> => {
     const contenders: Contender[] = [];
     for (const entry of entries) contenders.push(await contender(stores, ...entry));
     return report.table(`${title}, ${label}`, CALLS, await race(plan, contenders));
   };
-  const reads: Way[] = ['SharedCache getInto', 'SharedCache get', 'lmdb getBinaryFast', 'lmdb getBinary', ...LRUS];
-  const writes: Way[] = ['SharedCache set', 'lmdb putSync', 'lmdb batched put', ...LRUS];
+  const reads: Way[] = [
+    'SharedCache getInto',
+    'SharedCache get',
+    'lmdb getBinaryFast',
+    'lmdb getBinary',
+    ...LRUS,
+    'lru-cache through comlink, awaited',
+  ];
+  const writes: Way[] = ['SharedCache set', 'lmdb putSync', 'lmdb putSync, useWritemap', 'lmdb batched put', ...LRUS];
   const mixes: Way[] = ['SharedCache', 'lmdb', ...LRUS];
-  const read = await compete('reads', reads.map((way) => [way, 0, 1]));
-  const write = await compete('writes', writes.map((way) => [way, 10, 1]));
-  const mix = await compete('90% reads', mixes.flatMap((way) => [1, 2].map((n): [Way, number, number, string] => [way, 1, n, `${way} on ${n}`])));
+  const read = await compete(
+    'reads',
+    reads.map((way) => [way, 0, 1]),
+  );
+  const write = await compete(
+    'writes',
+    writes.map((way) => [way, 10, 1]),
+  );
+  const mix = await compete(
+    '90% reads',
+    mixes.flatMap((way) => [1, 2].map((n): [Way, number, number, string] => [way, 1, n, `${way} on ${n}`])),
+  );
 
   const target = (of: typeof read, ours: Way, theirs: Way, goal: 'at least' | 'above', bound: number): void =>
     report.target(`${ours}, ${label}: × ${theirs}`, of(ours) / of(theirs), goal, bound);
   if (stores.size === 100) {
     target(read, 'SharedCache getInto', 'lmdb getBinaryFast', 'at least', 1.5);
     target(read, 'SharedCache get', 'lmdb getBinary', 'above', 1);
+    target(read, 'SharedCache get', 'lru-cache through comlink, awaited', 'at least', 10);
     target(read, 'SharedCache get', 'lru-cache through comlink', 'at least', 10);
     target(write, 'SharedCache set', 'lmdb putSync', 'at least', 10);
     target(write, 'SharedCache set', 'lmdb batched put', 'above', 1);
@@ -73,7 +103,12 @@ async function measure(report: Report, plan: Plan, label: string, stores: Stores
     target(read, 'SharedCache get', 'lmdb getBinary', 'at least', 0.8);
     target(write, 'SharedCache set', 'lmdb putSync', 'at least', 2);
   }
-  report.target(`SharedCache, 90% reads, ${label}: 2 threads × 1`, mix('SharedCache on 2') / mix('SharedCache on 1'), 'at least', 1.5);
+  report.target(
+    `SharedCache, 90% reads, ${label}: 2 threads × 1`,
+    mix('SharedCache on 2') / mix('SharedCache on 1'),
+    'at least',
+    1.5,
+  );
 }
 
 export function cacheOf(label: string, size: number, count: number): Workload {
@@ -100,7 +135,8 @@ export function hitRate(report: Report, plan: Plan): void {
   for (let i = 0; i < requests; i++) {
     const lot = (draw(2 ** 30) / 2 ** 30) * total;
     let [low, high] = [0, count - 1];
-    while (low < high) [low, high] = cumulative[(low + high) >> 1] < lot ? [((low + high) >> 1) + 1, high] : [low, (low + high) >> 1];
+    while (low < high)
+      [low, high] = cumulative[(low + high) >> 1] < lot ? [((low + high) >> 1) + 1, high] : [low, (low + high) >> 1];
     if (cache.get(keys[low]) === undefined) cache.set(keys[low], 'value');
     if (lru.get(keys[low])) lruHits++;
     else lru.set(keys[low], true);

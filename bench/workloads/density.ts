@@ -52,11 +52,24 @@ export function zram(report: Report, plan: Plan): void {
   const { pool, handles } = store(8, 0);
   const [ours, linux, short] = [pool, store(8, 8).pool, store(4, 0).pool].map(({ totalPages }) => totalPages);
   const { objects, metadataBytes } = pool.stats();
-  report.table('zram', 'pages', single({ 'chain size 8': ours, "chain size 8, with Linux's 8-byte headers": linux, 'chain size 4': short }));
-  report.table('zram, chain size 8', 'figure', single({ [RATIO]: overhead(pool), 'metadata bytes for each object': metadataBytes / objects }));
+  report.table(
+    'zram',
+    'pages',
+    single({ 'chain size 8': ours, "chain size 8, with Linux's 8-byte headers": linux, 'chain size 4': short }),
+  );
+  report.table(
+    'zram, chain size 8',
+    'figure',
+    single({ [RATIO]: overhead(pool), 'metadata bytes for each object': metadataBytes / objects }),
+  );
   report.target("zram: pages, × Linux's layout", ours / linux, 'below', 1);
   report.target('zram: pages, × chain size 4', ours / short, 'below', 1);
-  report.target('zram: metadata, × 16 bytes an object and 64 a page', metadataBytes / (16 * objects + 64 * ours), 'at most', 1);
+  report.target(
+    'zram: metadata, × 16 bytes an object and 64 a page',
+    metadataBytes / (16 * objects + 64 * ours),
+    'at most',
+    1,
+  );
   thin(pool, handles, 0.75, seeded(1));
   reportCompaction(report, 'zram after 75% are freed', pool);
 }
@@ -73,11 +86,14 @@ function shiftSizes(pool: Pool, divisor: number): { peakMb: number; pauseMs: num
   const draw = seeded(1);
   const before = process.memoryUsage.rss();
   let [stored, objects, pauseMs] = [0, 0, 0];
-  for (const [count, size] of [[700_000, 240], [170_000, 492]]) {
+  for (const [count, size] of [
+    [700_000, 240],
+    [170_000, 492],
+  ]) {
     const bytes = new Uint8Array(size).fill(7);
     for (let i = 0; i < count / divisor; i++) {
       const start = performance.now();
-      for (stored += size; stored > 1e8 / divisor; ) {
+      for (stored += size; stored > 1e8 / divisor;) {
         const victim = draw(objects);
         stored -= pool.sizeOf(handles[victim] as Handle);
         pool.free(handles[victim] as Handle);
@@ -105,7 +121,11 @@ export async function sizeShift(report: Report, plan: Plan): Promise<void> {
     ...runs.map(([name, { peakMb }]) => ({ name, samples: [peakMb] })),
     ...findNatives(report).map(({ name, run }) => ({ name, samples: [run('size-shift', 1, divisor) / 1e6] })),
   ]);
-  report.table('size shift: longest pause', 'ms', runs.map(([name, { pauseMs }]) => ({ name, samples: [pauseMs] })));
+  report.table(
+    'size shift: longest pause',
+    'ms',
+    runs.map(([name, { pauseMs }]) => ({ name, samples: [pauseMs] })),
+  );
   reportCompaction(report, 'size shift', tight);
   // Until now, so that no collection of these shrinks the resident memory in between.
   for (const pool of [warmUp, roomy]) pool.destroy();

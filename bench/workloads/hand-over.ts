@@ -23,6 +23,7 @@ export async function handOver(report: Report, plan: Plan): Promise<void> {
   for (const kib of [1, 4]) {
     const rows = await race(plan, await Promise.all(WAYS.map((way) => contender(way, kib * 1024))));
     const [ours, ...theirs] = WAYS.map(report.table(`hand-over, ${kib} KiB`, 'million messages a second', rows));
-    if (kib === 1) report.target('hand-over, 1 KiB: × the faster postMessage', ours / Math.max(...theirs), 'at least', 3);
+    if (kib === 1)
+      report.target('hand-over, 1 KiB: × the faster postMessage', ours / Math.max(...theirs), 'at least', 3);
   }
 }

@@ -9,7 +9,9 @@ import { populate } from '../jobs/population.js';
 
 /** The time from `terminate()` until this thread, which never yields, has been through the victim's class and recovered. */
 async function timeOneKill(pool: Pool, portable: boolean): Promise<number> {
-  const worker = new Worker(new URL('../jobs/victim.js', import.meta.url), { workerData: { buffer: pool.buffer, portable } });
+  const worker = new Worker(new URL('../jobs/victim.js', import.meta.url), {
+    workerData: { buffer: pool.buffer, portable },
+  });
   await once(worker, 'message');
   const start = performance.now();
   const exit = worker.terminate();
@@ -25,13 +27,21 @@ export async function kill(report: Report, plan: Plan): Promise<void> {
   const pool = Pool.create({ capacity: 2 ** 28 });
   populate(pool, plan.quick ? 1000 : 1e6, (i) => 32 + (i % 64));
   const rows: Row[] = [];
-  for (const [name, portable] of [["Linux's proof", false], ['the portable proof', true]] as const) {
+  for (const [name, portable] of [
+    ["Linux's proof", false],
+    ['the portable proof', true],
+  ] as const) {
     const samples: number[] = [];
-    for (let round = 0; round < plan.rounds * 4; round++) samples.push(await timeOneKill(pool, portable));
+    for (let round = 0; round < plan.rounds * 2; round++) samples.push(await timeOneKill(pool, portable));
     rows.push({ name, samples });
   }
   report.table('from terminate() to recovery, with a million objects', 'ms', rows);
-  report.target('from terminate() to recovery: longest, ms', Math.max(...rows.flatMap((row) => row.samples)), 'at most', 50);
+  report.target(
+    'from terminate() to recovery: longest, ms',
+    Math.max(...rows.flatMap((row) => row.samples)),
+    'at most',
+    50,
+  );
 }
 
 /** As `stats().threads > 1`, without its sweep of the objects. */
