@@ -1,4 +1,4 @@
-/** What the compiler cannot do: embed the compactor's worker, and add the entries for `require`. */
+/** What the compiler cannot do: bundle two workers, and add the entries for `require`. */
 import { chmodSync, cpSync, mkdirSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { dirname, posix } from 'node:path';
 import { buildSync } from 'esbuild';
@@ -20,6 +20,12 @@ function embedWorker(): void {
   );
 }
 
+/** `stress --kill` spends most of its time starting workers, and one file loads much faster than fifty. */
+function bundleStressWorker(): void {
+  const file = 'dist/workers/stress.js';
+  buildSync({ entryPoints: [file], outfile: file, allowOverwrite: true, bundle: true, format: 'esm', platform: 'node' });
+}
+
 /** `require` gets the very modules that `import` does. Only the types are copied, so that they count as CommonJS. */
 function addRequireEntries(): void {
   rmSync('dist/cjs', { recursive: true, force: true });
@@ -37,5 +43,6 @@ function addRequireEntries(): void {
 }
 
 embedWorker();
+bundleStressWorker();
 addRequireEntries();
 chmodSync('dist/src/cli/main.js', 0o755);

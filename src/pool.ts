@@ -26,6 +26,9 @@ export type MapMode = 'ro' | 'wo' | 'rw';
 /** @internal The heap of an open pool, with no call begun, for the layers above. */
 export let heapOf: (pool: Pool) => Heap;
 
+/** The attachment of the `Pool` under construction. */
+let opening: Attachment | undefined;
+
 /**
  * An allocator in one `SharedArrayBuffer`. Any attached thread may make any call at any time, on
  * any object, whichever thread made it.
@@ -44,8 +47,11 @@ export class Pool {
   /** Resolves once other threads can tell if this one dies. Only browsers have anything to wait for. */
   readonly ready: Promise<void>;
 
-  readonly #attachment: Attachment;
-  #heap: Heap | undefined;
+  // Set by their initializers, because V8 compiles in a field that has only ever had one value.
+  // A private field that the constructor sets has had two, and `malloc` and `free` are a fifth slower.
+  readonly #attachment: Attachment = opening as Attachment;
+  readonly #heap: Heap = this.#attachment.heap as Heap;
+  #isDetached: boolean = false;
 
   static {
     heapOf = (pool: Pool): Heap => {
@@ -55,9 +61,8 @@ export class Pool {
   }
 
   private constructor(buffer: SharedArrayBuffer) {
-    this.#attachment = attach(buffer);
-    const heap = this.#attachment.heap as Heap;
-    this.#heap = heap;
+    opening = undefined;
+    const heap = this.#heap;
     this.buffer = buffer;
     this.name = heap.name;
     this.capacity = heap.settings.capacity;
@@ -69,24 +74,27 @@ export class Pool {
 
   /** Makes a pool and attaches this thread. The system commits its memory only as it is used. */
   static create(options: PoolOptions): Pool {
-    return new Pool(createBuffer(toSettings(options), 0).buffer);
+    return Pool.attach(createBuffer(toSettings(options), 0).buffer);
   }
 
   /** Opens a pool in this thread. Attaching again is cheap, and takes no second thread slot. */
   static attach(buffer: SharedArrayBuffer): Pool {
+    opening = attach(buffer);
     return new Pool(buffer);
   }
 
   /** Allocates 1 to `pageSize` bytes, with unspecified contents. Makes no garbage but the handle. */
   malloc(size: number): Handle {
-    const heap = this.#heap ?? this.#open();
+    if (this.#isDetached) this.#refuse();
+    const heap = this.#heap;
     const handle = allocateFast(heap, size);
     return handle !== 0 ? handle : allocateSlowly(heap, size);
   }
 
   /** As `malloc`, but `undefined` when the pool is out of memory. */
   tryMalloc(size: number): Handle | undefined {
-    const heap = this.#heap ?? this.#open();
+    if (this.#isDetached) this.#refuse();
+    const heap = this.#heap;
     const handle = allocateFast(heap, size);
     return handle !== 0 ? handle : tryAllocateSlowly(heap, size);
   }
@@ -106,7 +114,8 @@ export class Pool {
 
   /** The handle dies at once. Mappings that exist stay valid until they are unmapped. Makes no garbage. */
   free(handle: Handle): void {
-    const heap = this.#heap ?? this.#open();
+    if (this.#isDetached) this.#refuse();
+    const heap = this.#heap;
     const released = releaseFast(heap, handle);
     if (released === Released.Yes) return;
     if (released === Released.No) return releaseSlowly(heap, handle);
@@ -164,7 +173,7 @@ export class Pool {
   /** Ends one `map` of this thread, even if the object has been freed since. */
   unmap(handle: Handle): void {
     // With no housekeeping first, so that it never fails for want of a lock.
-    if (!unmapFast(this.#heap ?? this.#open(), handle)) unmap(this.#open(), handle);
+    if (this.#isDetached || !unmapFast(this.#heap, handle)) unmap(this.#open(), handle);
   }
 
   /** Maps the object for the length of `fn`, or of the promise that `fn` returns. */
@@ -233,9 +242,9 @@ export class Pool {
 
   /** Closes this `Pool`. The thread's last gives back its caches, pins and slot. Objects stay. */
   detach(): void {
-    if (this.#heap === undefined) return;
+    if (this.#isDetached) return;
     detach(this.#attachment);
-    this.#heap = undefined;
+    this.#isDetached = true;
   }
 
   [Symbol.dispose](): void {
@@ -249,14 +258,17 @@ export class Pool {
   }
 
   #enter(): Heap {
-    return enter(this.#heap ?? this.#open());
+    if (this.#isDetached) this.#refuse();
+    return enter(this.#heap);
   }
 
   #open(): Heap {
-    const heap = this.#heap;
-    if (heap !== undefined && !isDestroyed(heap)) return heap;
-    const destroyed = new Int32Array(this.buffer, 0, Header.Name)[Header.Alert] & Alert.Destroyed;
-    throw closedError(this.name, destroyed ? 'destroyed' : 'detached');
+    if (this.#isDetached || isDestroyed(this.#heap)) this.#refuse();
+    return this.#heap;
+  }
+
+  #refuse(): never {
+    throw closedError(this.name, isDestroyed(this.#heap) ? 'destroyed' : 'detached');
   }
 
   *#walkHandles(): IterableIterator<Handle> {

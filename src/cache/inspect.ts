@@ -4,27 +4,16 @@ import { exists } from '../heap/objects.js';
 import { type EntryIndex, Header, State } from '../layout.js';
 import { locked } from '../sync/lock.js';
 import { pageStats } from '../upkeep/stats.js';
-import { addTally, emptyTally, type MmStat, mmStatOf } from '../zram/mm-stat.js';
+import { addTally, emptyTally, mmStatOf } from '../zram/mm-stat.js';
 import { Node, Stripe, Tag, Top } from './annex.js';
 import { accountOf, USUAL_KEY_END } from './buckets.js';
 import { hashWords } from './hash.js';
 import { loadStart } from './pieces.js';
 import { Field, incoming, keyEnd, keyOf } from './record.js';
 import { forEachLivePiece, survey } from './repair.js';
+import type { SharedCacheStats } from './stats-types.js';
 import { earlier, hitsWord, isDue, type Table } from './table.js';
 import type { Workspace } from './workspace.js';
-
-export interface SharedCacheStats {
-  entries: number;
-  /** Calls of `get`, `getString` and `getInto` that found their key, and that did not. */
-  hits: number;
-  misses: number;
-  evictions: number;
-  expirations: number;
-  /** The index's memory, up to its high-water marks. The pool's own is in `pool.stats().metadataBytes`. */
-  indexBytes: number;
-  mmStat: MmStat;
-}
 
 /** The hash of a record's key. The key word is part of it. */
 export function hashOfKey(table: Table, record: Workspace): number {

@@ -10,7 +10,7 @@ import { enter, giveBack } from '../upkeep/calls.js';
 import { createCacheBuffer, readCacheSettings, Top } from './annex.js';
 import { contains, drop, load, lookUp } from './buckets.js';
 import { removeExpired } from './eviction.js';
-import { checkIndex, collectCacheStats, hashOfKey, keysOf, type SharedCacheStats } from './inspect.js';
+import { checkIndex, collectCacheStats, hashOfKey, keysOf } from './inspect.js';
 import { type SetOptions, type SharedCacheOptions, toCacheSettings, ttlOf } from './options.js';
 import {
   checkKey,
@@ -25,6 +25,7 @@ import {
 } from './record.js';
 import { peek, Peeked } from './peek.js';
 import { followRecoveries, mendIndex, repairIndex } from './repair.js';
+import type { SharedCacheStats } from './stats-types.js';
 import { apply, Outcome } from './store.js';
 import { Table } from './table.js';
 

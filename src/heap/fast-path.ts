@@ -7,24 +7,25 @@
  */
 import type { Handle } from '../handle.js';
 import { Entry, Header, State } from '../layout.js';
-import { type Heap, Limit } from './heap.js';
+import { type Heap, Limit, Lookup } from './heap.js';
 import { Pinned, reap } from './pins.js';
 
 /** Returns 0 if the size is bad, the cache is empty, or the call needs `enter`. */
 export function allocateFast(heap: Heap, size: number): Handle | 0 {
   const { words, ready } = heap;
   if (typeof size !== 'number' || (size | 0) !== size || size <= 0 || size > heap.pageSize) return 0;
-  const classIndex = heap.indexBySize[(size + 15) >> 4];
+  const lookup = ready[(size + 15 + Lookup.Start * 16) >> 4];
+  const classIndex = lookup & Lookup.ClassMask;
   const entry = ready[classIndex];
   if (entry === 0 || (words[Header.Alert] | heap.unfinished) !== 0) return 0;
   const at = (heap.entries + entry * Entry.Words) | 0;
   const generation = words[at] & State.GenerationMask;
-  ready[classIndex] = ~words[at + Entry.Size];
-  heap.cacheLoad = (heap.cacheLoad - heap.cost[classIndex]) | 0;
-  words[at + Entry.Size] = size;
+  ready[classIndex] = ~words[(at + Entry.Size) | 0];
+  heap.cacheLoad = (heap.cacheLoad - (lookup >> Lookup.CostShift)) | 0;
+  words[(at + Entry.Size) | 0] = size;
   // The commit. A thread that dies before it leaves an idle entry that names its seat.
   words[at] = generation | State.Live;
-  return (2 ** 52 + (generation >>> State.GenerationShift) * 2 ** 32 + entry) as Handle;
+  return (2 ** 52 + (generation >>> 0) * 2 ** 20 + entry) as Handle;
 }
 
 export const enum Released {
@@ -45,11 +46,13 @@ export function releaseFast(heap: Heap, handle: Handle): Released {
   const idle = (live + (State.GenerationStep - State.Live)) | heap.seat;
   // The commit, which one of two racing frees wins. If the thread dies after it, the state names its seat.
   if (Atomics.compareExchange(words, at, live, idle) !== live) return Released.No;
-  const classIndex = heap.indexBySize[(words[at + Entry.Size] + 15) >> 4];
-  words[at + Entry.Size] = ~ready[classIndex];
+  const lookup = ready[(words[(at + Entry.Size) | 0] + 15 + Lookup.Start * 16) >> 4];
+  const classIndex = lookup & Lookup.ClassMask;
+  words[(at + Entry.Size) | 0] = ~ready[classIndex];
   ready[classIndex] = entry;
-  heap.cacheLoad = (heap.cacheLoad + heap.cost[classIndex]) | 0;
-  return heap.cacheLoad > heap.cacheBudget ? Released.OverBudget : Released.Yes;
+  const load = (heap.cacheLoad + (lookup >> Lookup.CostShift)) | 0;
+  heap.cacheLoad = load;
+  return load > heap.cacheBudget ? Released.OverBudget : Released.Yes;
 }
 
 /** Returns false unless this is the last use of the newest mapping in its bucket, with no copy and a direct pin. */

@@ -32,6 +32,14 @@ export const enum Limit {
   MappingBuckets = 256,
 }
 
+/** The second part of `Heap.ready`. */
+export const enum Lookup {
+  /** From here, at `(size + 15) >> 4`: the size's class, and above it that class's cost. */
+  Start = 260,
+  ClassMask = 511,
+  CostShift = 9,
+}
+
 /** Names a pin for `unpin`: `Pinned.Directly`, or a place in the thread's pin list, counted from 1. */
 export type Pin = number;
 
@@ -72,7 +80,10 @@ export class Heap implements Locker {
    */
   unfinished: number = 0;
 
-  /** The thread cache: for each class, the first of a list of entries that each have a slot. */
+  /**
+   * The thread cache: for each class, the first of a list of entries that each have a slot. A `Lookup`
+   * table follows, because each further array would cost the fast path its own checks.
+   */
   readonly ready: Int32Array;
   /** What one cached slot of each class counts against `cacheBudget`. */
   readonly cost: Int32Array;
@@ -114,11 +125,14 @@ export class Heap implements Locker {
     this.seat = seating.seat;
     this.id = idOf(seating.seat, seating.generation);
 
-    this.ready = new Int32Array(geometry.byIndex.length);
+    this.ready = new Int32Array(Lookup.Start + geometry.indexBySize.length);
     this.cacheBudget = Math.min(2 ** 20, settings.capacity / 256) | 0;
     // A floor under the cost keeps one thread from caching more than a sixteenth of the handles.
-    const floor = Math.ceil((16 * this.cacheBudget) / settings.maxObjects);
+    const floor = Math.min(2 ** 21, Math.ceil((16 * this.cacheBudget) / settings.maxObjects));
     this.cost = Int32Array.from(geometry.byIndex, ({ size }: SizeClass): number => Math.max(size, floor));
+    geometry.indexBySize.forEach((index: number, units: number): void => {
+      this.ready[Lookup.Start + units] = (this.cost[index] << Lookup.CostShift) | index;
+    });
     this.maxSpare = Math.min(Limit.Spare, settings.maxObjects >> 8);
 
     this.buffer = threads.words.buffer as SharedArrayBuffer;

@@ -61,7 +61,7 @@ function trim(heap: Heap, load: number): void {
       locked(heap, heap.classRecord(sizeClass), flush, sizeClass);
     }
     // Classes take turns, so that one that has fallen out of use does not keep its share of the budget.
-    heap.trimCursor = index + 1 === ready.length ? 0 : index + 1;
+    heap.trimCursor = index + 1 === heap.cost.length ? 0 : index + 1;
   }
   limitSpares(heap);
 }

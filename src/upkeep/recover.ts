@@ -70,7 +70,7 @@ function mendLocks(heap: Heap): void {
 function forgetCache(heap: Heap): void {
   // These lost their last user to an `unmap` that failed. The sweep removes their pins.
   for (const mapping of allMappings(heap)) if (mapping.depth === 0) retire(heap, mapping);
-  heap.ready.fill(0);
+  heap.ready.fill(0, 0, heap.cost.length);
   heap.cacheLoad = 0;
   heap.spareCount = 0;
 }

@@ -1,14 +1,11 @@
 /** The results of `pack` as one HTML file, with no script and nothing to fetch. */
 import { printable } from '../../errors.js';
 import type { ClassStats, PoolStats } from '../../stats-types.js';
+import { SHADES, shadeOf } from '../../upkeep/page-map.js';
 import { grouped, inBytes } from '../text.js';
 import type { Run, Snapshot } from './experiment.js';
 import { comparison, overhead, verdict } from './summary.js';
 
-/** From nearly empty to full. The lightness falls all the way, so it reads without colour too. */
-const SHADES = ['#fbd38d', '#f6a04d', '#d9683f', '#7c5295', '#1f4788'];
-const SHADE_NAMES = ['under 30%', '30–59%', '60–79%', '80–99%', 'full'];
-const FREE = '#e9edf2';
 const MAP_COLUMNS = 96;
 
 const STYLE = `
@@ -29,14 +26,10 @@ function escape(text: string): string {
   return printable(text).replace(/[&<>"']/g, (character: string): string => `&#${character.charCodeAt(0)};`);
 }
 
-function shadeOf(percent: number): number {
-  return [30, 60, 80, 100].filter((bound: number): boolean => percent >= bound).length;
-}
-
 function drawMap({ map }: Snapshot): string {
   const paths = new Map<string, string>();
   map.forEach((percent: number, cell: number): void => {
-    const colour = percent === 0 ? FREE : SHADES[shadeOf(percent)];
+    const colour = shadeOf(percent);
     const square = `M${(cell % MAP_COLUMNS) * 5} ${Math.floor(cell / MAP_COLUMNS) * 5}h4v4h-4z`;
     paths.set(colour, (paths.get(colour) ?? '') + square);
   });
@@ -56,7 +49,7 @@ function drawClasses({ classes }: PoolStats, tallest: number): string {
       const height = ((base - top) * zspages * row.pagesPerZspage) / tallest;
       y -= height;
       const box = `x="${(left + place * step).toFixed(1)}" y="${y.toFixed(1)}" width="${(step * 0.85).toFixed(1)}"`;
-      return zspages === 0 ? '' : `<rect ${box} height="${height.toFixed(1)}" fill="${SHADES[shadeOf(group * 10)]}"/>`;
+      return zspages === 0 ? '' : `<rect ${box} height="${height.toFixed(1)}" fill="${shadeOf(Math.max(1, group * 10))}"/>`;
     });
     const title = `${row.size} bytes: ${grouped(row.objUsed)} objects in ${grouped(row.pagesUsed)} pages`;
     const label =
@@ -79,7 +72,7 @@ ${drawMap(snapshot)}</figure>
   const key = (colour: string, name: string): string => `<span class="key" style="background:${colour}"></span>${name}`;
   const sampled = run.before.map.length < run.stored.pagesUsedMax ? ', evenly sampled' : '';
   return `<section><h2>Chain size ${run.chainSize}</h2>
-<p>Each square is a page${sampled}. Its zspage is:${SHADES.map((colour, i) => key(colour, SHADE_NAMES[i])).join('')}${key(FREE, 'free page')}</p>
+<p>Each square is a page${sampled}. Its zspage is:${SHADES.map(({ colour, name }) => key(colour, name)).join('')}</p>
 <div class="pair">${side('Before compaction', run.before)}${side('After compaction', run.after)}</div></section>`;
 }
 

@@ -4,7 +4,7 @@ import { hasCode } from '../../errors.js';
 import type { Handle } from '../../handle.js';
 import { Pool } from '../../pool.js';
 import { type Draw, seeded } from '../random.js';
-import { fill, makeValue, seedOfHandle, verify, verifyValue } from './patterns.js';
+import { makeValue, pattern, seedOfHandle, verify, verifyValue } from './patterns.js';
 
 export const enum Signal {
   Stop,
@@ -51,15 +51,11 @@ export function verifyObject(pool: Pool, handle: Handle): void {
 
 function make(pool: Pool, [min, max]: Shift['sizes'], draw: Draw): Handle {
   const size = min + draw(max - min + 1);
-  const bytes = scratch.subarray(0, size);
   const way = draw(4);
-  const handle = way === 0 ? pool.put(bytes) : way === 1 ? pool.calloc(size) : pool.malloc(size);
-  if (draw(2) === 0) {
-    pool.withMapped(handle, 'wo', (view: Uint8Array): void => fill(view, seedOfHandle(handle)));
-  } else {
-    fill(bytes, seedOfHandle(handle));
-    pool.write(handle, bytes);
-  }
+  const handle = way === 0 ? pool.put(pattern(0, size)) : way === 1 ? pool.calloc(size) : pool.malloc(size);
+  const bytes = pattern(seedOfHandle(handle), size);
+  if (draw(2) === 0) pool.withMapped(handle, 'wo', (view: Uint8Array): void => view.set(bytes));
+  else pool.write(handle, bytes);
   return handle;
 }
 

@@ -1,27 +1,27 @@
 /** Contents that can be checked without a copy to compare with. */
+import { createHash } from 'node:crypto';
 import { scramble } from '../random.js';
+
+const REGION = 32_768;
+const LONGEST = 16_384;
+
+/** Patterns are cut from here: noise, then text that compresses well, then one repeated byte. */
+const noise = createHash('shake256', { outputLength: REGION }).digest();
+const SOURCE = Buffer.concat([noise, Buffer.alloc(REGION, noise.subarray(0, 509)), Buffer.alloc(LONGEST, 0x5a)]);
 
 /** An object's bytes follow from its handle, so the right bytes in the wrong object are caught too. */
 export function seedOfHandle(handle: number): number {
   return scramble(handle | 0) ^ scramble(handle / 2 ** 32);
 }
 
-/** A third of the patterns are noise, a third compress well, and a third are mostly one byte. */
-function byteAt(seed: number, at: number): number {
-  const kind = (seed >>> 8) % 3;
-  return (
-    (kind === 0 ? scramble(seed + at) : kind === 1 ? scramble(seed + (at % 53)) : at < 16 ? seed >> at : seed) & 0xff
-  );
+/** Copied and compared natively, so that a worker spends its time, and meets its death, in the allocator. */
+export function pattern(seed: number, length: number): Uint8Array {
+  const start = scramble(seed) % (2 * REGION);
+  return SOURCE.subarray(start, start + length);
 }
 
-export function fill(bytes: Uint8Array, seed: number, from: number = 0): void {
-  for (let at = from; at < bytes.length; at++) bytes[at] = byteAt(seed, at);
-}
-
-export function verify(what: string, bytes: Uint8Array, seed: number, from: number = 0): void {
-  for (let at = from; at < bytes.length; at++) {
-    if (bytes[at] !== byteAt(seed, at)) throw new Error(`${what} is damaged at byte ${at} of ${bytes.length}`);
-  }
+export function verify(what: string, bytes: Uint8Array, seed: number): void {
+  if (Buffer.compare(bytes, pattern(seed, bytes.length)) !== 0) throw new Error(`${what}, of ${bytes.length} bytes, is damaged`);
 }
 
 /** A value starts with its version. The rest, and its length, follow from that and its key. */
@@ -29,7 +29,7 @@ export function makeValue(key: number, version: number): Uint8Array {
   const seed = scramble(key) ^ scramble(version);
   const value = new Uint8Array(lengthOfValue(seed));
   new DataView(value.buffer).setInt32(0, version);
-  fill(value, seed, 4);
+  value.set(pattern(seed, value.length - 4), 4);
   return value;
 }
 
@@ -37,7 +37,7 @@ export function verifyValue(key: number, value: Uint8Array): void {
   const version = value.length < 4 ? 0 : new DataView(value.buffer, value.byteOffset).getInt32(0);
   const seed = scramble(key) ^ scramble(version);
   if (value.length !== lengthOfValue(seed)) throw new Error(`the value of key ${key} has the wrong length`);
-  verify(`the value of key ${key}`, value, seed, 4);
+  verify(`the value of key ${key}`, value.subarray(4), seed);
 }
 
 function lengthOfValue(seed: number): number {

@@ -4,6 +4,7 @@ import { Worker } from 'node:worker_threads';
 import { Piscina } from 'piscina';
 import { SharedCache } from '../../cache/index.js';
 import { type Compactor, startCompactor } from '../../compactor/index.js';
+import { WORKER_SOURCE } from '../../compactor/worker-source.js';
 import { Pool } from '../../pool.js';
 import type { PoolStats } from '../../stats-types.js';
 import { type Draw, seeded } from '../random.js';
@@ -36,10 +37,6 @@ interface Rig extends Subjects {
 
 const SHELF_PLACES = 8000;
 
-function workerUrl(name: string): URL {
-  return new URL(`../../../workers/${name}.js`, import.meta.url);
-}
-
 export async function runStress(options: StressOptions): Promise<Totals> {
   const { threads } = options;
   // Few thread slots, so that new workers often inherit a dead one's.
@@ -48,7 +45,7 @@ export async function runStress(options: StressOptions): Promise<Totals> {
     pool: Pool.create({ name: 'stress', capacity: (48 + threads / 2) * 2 ** 20, maxThreads }),
     cache: SharedCache.create({ name: 'stress cache', capacity: 2 * 2 ** 20, maxEntries: 2500, maxThreads }),
     shelf: new BigInt64Array(new SharedArrayBuffer(8 * SHELF_PLACES)),
-    workers: new Piscina({ filename: workerUrl('stress').href, minThreads: threads, maxThreads: threads }),
+    workers: new Piscina({ filename: new URL('../../../workers/stress.js', import.meta.url).href, minThreads: threads, maxThreads: threads }),
     options,
     draw: seeded(options.seed),
     totals: { rounds: 0, steps: 0, kills: 0, compactorKills: 0, objectsMoved: 0 },
@@ -110,7 +107,7 @@ async function runLane({ workers, options, totals }: Rig, shift: Shift): Promise
       .finally(() => (isRunning = false));
     const killer = async (): Promise<void> => {
       // The last victim's final steps may still come in, so only a good many show that this one is at work.
-      while (isRunning && steps() - stepsBefore < 200) await sleep(1);
+      while (isRunning && steps() - stepsBefore < 100) await sleep(1);
       await sleep(draw(12));
       if (isRunning && !isOver(shift.signals)) abort.abort();
     };
@@ -127,9 +124,9 @@ async function runCompactors(rig: Rig, signals: Int32Array): Promise<void> {
   const { options, totals, draw } = rig;
   const tend = async (pool: Pool): Promise<void> => {
     while (!isOver(signals)) {
-      const worker = new Worker(workerUrl('compactor'));
+      const worker = new Worker(WORKER_SOURCE, { eval: true });
       const compactor: Compactor = await startCompactor(pool, { threshold: 0, worker });
-      const end = options.kill ? performance.now() + draw(1000) : Infinity;
+      const end = options.kill ? performance.now() + draw(2000) : Infinity;
       while (!isOver(signals) && performance.now() < end) await sleep(10);
       const { objectsMoved } = await compactor.stats();
       totals.objectsMoved += objectsMoved;
