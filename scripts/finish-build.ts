@@ -11,6 +11,7 @@ function embedWorker(): void {
     bundle: true,
     format: 'iife',
     target: 'es2022',
+    minifyWhitespace: true,
     legalComments: 'inline',
     write: false,
   }).outputFiles;
@@ -23,7 +24,14 @@ function embedWorker(): void {
 /** `stress --kill` spends most of its time starting workers, and one file loads much faster than fifty. */
 function bundleStressWorker(): void {
   const file = 'dist/workers/stress.js';
-  buildSync({ entryPoints: [file], outfile: file, allowOverwrite: true, bundle: true, format: 'esm', platform: 'node' });
+  buildSync({
+    entryPoints: [file],
+    outfile: file,
+    allowOverwrite: true,
+    bundle: true,
+    format: 'esm',
+    platform: 'node',
+  });
 }
 
 /** `require` gets the very modules that `import` does. Only the types are copied, so that they count as CommonJS. */

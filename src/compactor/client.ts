@@ -6,7 +6,7 @@ import { heapOf, type Pool } from '../pool.js';
 import type { ThreadTable } from '../sync/claims.js';
 import { fromReply, type Reply, type Service } from './protocol.js';
 import type { CompactorStats } from './stats-types.js';
-import { adopt, spawn, type Thread } from './thread.js';
+import { adopt, spawners, type Thread } from './thread.js';
 
 export interface CompactorOptions {
   /** The share of used pages that must be freeable for a pass to start, from 0 to 1. Default 0.1. */
@@ -92,19 +92,35 @@ class Connection {
  * threads. It needs nothing of this thread's event loop, and does not keep the process alive.
  */
 export async function startCompactor(pool: Pool, options: CompactorOptions = {}): Promise<Compactor> {
-  const { threads } = heapOf(pool);
+  heapOf(pool);
   const given = toOptions(options, ['threshold', 'worker']);
   const threshold = orDefault(given.threshold, 0.1);
   if (typeof threshold !== 'number' || !(threshold >= 0 && threshold <= 1)) {
     throw invalidArgument('threshold', 'a number from 0 to 1', threshold);
   }
-  if (inUse.has(given.worker as object))
-    throw invalidArgument('worker', 'a Worker that serves no other compactor', given.worker);
-  const thread = given.worker === undefined ? spawn() : adopt(given.worker);
-  if (given.worker !== undefined) inUse.add(given.worker as object);
-  if (thread.nodeWorker !== undefined) pool.watch(thread.nodeWorker);
+  if (given.worker !== undefined) return connect(pool, adoptOnce(given.worker), threshold);
+  const [best, fallback] = spawners();
+  try {
+    return await connect(pool, best(), threshold);
+  } catch (error) {
+    // Any other of our codes comes from a worker that did start.
+    if (fallback === undefined || (error instanceof ZsmallocError && error.code !== 'ERR_ZS_CLOSED')) throw error;
+    return connect(pool, fallback(), threshold);
+  }
+}
+
+function adoptOnce(worker: unknown): Thread {
+  const thread = adopt(worker);
+  if (inUse.has(worker as object)) throw invalidArgument('worker', 'a Worker that serves no other compactor', worker);
+  inUse.add(worker as object);
+  return thread;
+}
+
+async function connect(pool: Pool, thread: Thread, threshold: number): Promise<Compactor> {
   const connection = new Connection(thread, pool.name);
   try {
+    const { threads } = heapOf(pool);
+    if (thread.nodeWorker !== undefined) pool.watch(thread.nodeWorker);
     connection.seating = { threads, id: await connection.call((service) => service.start(pool.buffer, threshold)) };
   } catch (error) {
     await thread.terminate();
@@ -113,7 +129,7 @@ export async function startCompactor(pool: Pool, options: CompactorOptions = {})
   return control(connection);
 }
 
-/** Apart from `startCompactor`, so that a stopped compactor holds no closure over the pool. */
+/** Apart from `connect`, so that a stopped compactor holds no closure over the pool. */
 function control(connection: Connection): Compactor {
   let stopped: Promise<void> | undefined;
   const stop = (): Promise<void> => (stopped ??= shutDown(connection));

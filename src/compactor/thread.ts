@@ -7,6 +7,8 @@ import { WORKER_SOURCE } from './worker-source.js';
 
 type NodeWorker = import('node:worker_threads').Worker;
 
+let blobUrl: string | undefined;
+
 export interface Thread {
   readonly endpoint: Endpoint;
   /** The worker, if it is one of Node's. */
@@ -17,12 +19,17 @@ export interface Thread {
   terminate(): Promise<void>;
 }
 
-export function spawn(): Thread {
+/** The ways to start the worker here, best first. */
+export function spawners(): (() => Thread)[] {
   const threads = builtin('worker_threads');
   // The script needs none of the application's loaders and preloads.
-  if (threads !== undefined) return adopt(new threads.Worker(WORKER_SOURCE, { eval: true, execArgv: [] }));
-  // Bundlers for browsers look for just this expression. A CSP would refuse a script from a string.
-  return adopt(new Worker(new URL('../../workers/compactor.js', import.meta.url), { type: 'module' }));
+  if (threads !== undefined) return [() => adopt(new threads.Worker(WORKER_SOURCE, { eval: true, execArgv: [] }))];
+  return [
+    // Bundlers look for just this expression, and a strict CSP allows what it starts.
+    () => adopt(new Worker(new URL('../../workers/compactor.js', import.meta.url), { type: 'module' })),
+    // For those that move this module and leave the worker's file behind, as Vite's development server does.
+    () => adopt(new Worker((blobUrl ??= URL.createObjectURL(new Blob([WORKER_SOURCE], { type: 'text/javascript' }))))),
+  ];
 }
 
 export function adopt(worker: unknown): Thread {

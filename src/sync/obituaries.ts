@@ -18,6 +18,8 @@ export function watchWorker(table: ThreadTable, worker: WatchableWorker): void {
   if (typeof worker?.once !== 'function' || typeof worker.threadId !== 'number') {
     throw invalidArgument('worker', 'a Worker from node:worker_threads', worker);
   }
+  // Deno emits `exit` at `terminate()` and lets a busy worker run on, so there it proves nothing.
+  if ('Deno' in globalThis) return;
   // A worker that has exited has lost its id.
   if (worker.threadId > 0) worker.once('exit', exitListener(new WeakRef(table), worker.threadId));
 }
