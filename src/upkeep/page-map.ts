@@ -3,8 +3,8 @@ import { Page } from '../layout.js';
 
 /** The colours of a map, each up to its percent. From the second on they darken, so it reads without colour too. */
 export const SHADES: readonly { readonly upTo: number; readonly colour: string; readonly name: string }[] = [
-  { upTo: 0, colour: '#e9edf2', name: 'none: a free page' },
-  { upTo: 29, colour: '#fbd38d', name: 'under 30% full' },
+  { upTo: 0, colour: '#e9edf2', name: 'free' },
+  { upTo: 29, colour: '#fbd38d', name: 'under 30%' },
   { upTo: 59, colour: '#f6a04d', name: '30–59%' },
   { upTo: 79, colour: '#d9683f', name: '60–79%' },
   { upTo: 99, colour: '#7c5295', name: '80–99%' },

@@ -49,7 +49,9 @@ function drawClasses({ classes }: PoolStats, tallest: number): string {
       const height = ((base - top) * zspages * row.pagesPerZspage) / tallest;
       y -= height;
       const box = `x="${(left + place * step).toFixed(1)}" y="${y.toFixed(1)}" width="${(step * 0.85).toFixed(1)}"`;
-      return zspages === 0 ? '' : `<rect ${box} height="${height.toFixed(1)}" fill="${shadeOf(Math.max(1, group * 10))}"/>`;
+      return zspages === 0
+        ? ''
+        : `<rect ${box} height="${height.toFixed(1)}" fill="${shadeOf(Math.max(1, group * 10))}"/>`;
     });
     const title = `${row.size} bytes: ${grouped(row.objUsed)} objects in ${grouped(row.pagesUsed)} pages`;
     const label =
@@ -72,7 +74,7 @@ ${drawMap(snapshot)}</figure>
   const key = (colour: string, name: string): string => `<span class="key" style="background:${colour}"></span>${name}`;
   const sampled = run.before.map.length < run.stored.pagesUsedMax ? ', evenly sampled' : '';
   return `<section><h2>Chain size ${run.chainSize}</h2>
-<p>Each square is a page${sampled}. Its zspage is:${SHADES.map(({ colour, name }) => key(colour, name)).join('')}</p>
+<p>A square is a page${sampled}, coloured by its zspage’s fullness:${SHADES.map(({ colour, name }) => key(colour, name)).join('')}</p>
 <div class="pair">${side('Before compaction', run.before)}${side('After compaction', run.after)}</div></section>`;
 }
 

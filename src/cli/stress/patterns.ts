@@ -21,7 +21,8 @@ export function pattern(seed: number, length: number): Uint8Array {
 }
 
 export function verify(what: string, bytes: Uint8Array, seed: number): void {
-  if (Buffer.compare(bytes, pattern(seed, bytes.length)) !== 0) throw new Error(`${what}, of ${bytes.length} bytes, is damaged`);
+  if (Buffer.compare(bytes, pattern(seed, bytes.length)) !== 0)
+    throw new Error(`${what}, of ${bytes.length} bytes, is damaged`);
 }
 
 /** A value starts with its version. The rest, and its length, follow from that and its key. */

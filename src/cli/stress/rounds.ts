@@ -45,7 +45,11 @@ export async function runStress(options: StressOptions): Promise<Totals> {
     pool: Pool.create({ name: 'stress', capacity: (48 + threads / 2) * 2 ** 20, maxThreads }),
     cache: SharedCache.create({ name: 'stress cache', capacity: 2 * 2 ** 20, maxEntries: 2500, maxThreads }),
     shelf: new BigInt64Array(new SharedArrayBuffer(8 * SHELF_PLACES)),
-    workers: new Piscina({ filename: new URL('../../../workers/stress.js', import.meta.url).href, minThreads: threads, maxThreads: threads }),
+    workers: new Piscina({
+      filename: new URL('../../../workers/stress.js', import.meta.url).href,
+      minThreads: threads,
+      maxThreads: threads,
+    }),
     options,
     draw: seeded(options.seed),
     totals: { rounds: 0, steps: 0, kills: 0, compactorKills: 0, objectsMoved: 0 },
