@@ -8,7 +8,7 @@ export default defineConfig({
     maxWorkers: 2,
     projects: [
       { test: { ...common, name: 'core', include: ['test/*.test.js'] } },
-      { test: { ...common, name: 'trials', include: ['test/trials/*.test.js'] } },
+      { test: { ...common, name: 'trials', include: ['test/trials/*.test.js'], globalSetup: 'test/trials/set-up.js' } },
     ],
   },
 });

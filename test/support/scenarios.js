@@ -94,6 +94,19 @@ function replaceOften(cache) {
   cache.set('key', VALUES[0]);
 }
 
+function writeVersions(cache) {
+  for (let version = 1; version <= 6; version++)
+    cache.set('key', bytesOf(version, 50).fill(version, 0, 1)).set('other', 'x');
+}
+
+function readVersions(cache) {
+  const value = new Uint8Array(50);
+  for (let i = 0, last = 0; i < 30; i++, last = value[0]) {
+    assert.equal(cache.getInto('key', value), 50, 'a key that was there throughout was missed');
+    assert(value[0] >= last && same(value, bytesOf(value[0], 50).fill(value[0], 0, 1)), 'a value was torn or stale');
+  }
+}
+
 function count(cache) {
   for (let i = 0; i < 3; i++) cache.update('count', (old) => Uint8Array.of((old?.[0] ?? 0) + 1));
 }
@@ -179,6 +192,14 @@ export const SCENARIOS = {
       cache.clear();
       for (const handle of cache.pool.handles()) cache.pool.free(handle);
     },
+  },
+  'cache: hits with no lock against set': {
+    cache: true,
+    options: cacheOptions,
+    longestBurst: 8,
+    setUp: (cache) => void cache.set('key', bytesOf(0, 50).fill(0, 0, 1)),
+    threads: [writeVersions, readVersions, readVersions],
+    verify: (cache) => assert.equal(cache.get('key')[0], 6),
   },
   'cache: update against update': {
     cache: true,

@@ -1,0 +1,127 @@
+import { copyFileSync, cpSync, mkdirSync, readdirSync, symlinkSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { build } from 'esbuild';
+import { describe, expect, inject, test } from 'vitest';
+import { root, tempFolder } from '../support/helpers.js';
+import { extractCode, run, tool } from '../support/trials.js';
+
+const app = inject('app');
+const node = process.execPath;
+
+async function expectPageToRun(project, page) {
+  const folder = join(project, page.replace(/\W/g, '-'));
+  const programs = extractCode(page, folder);
+  for (const { name, output } of programs.filter(({ name }) => name.endsWith('js'))) {
+    expect(await run(folder, node, name), `${page}: ${name}`).toBe(output);
+  }
+  return { folder, programs };
+}
+
+async function expectToWork(project) {
+  expect((await expectPageToRun(project, 'README.md')).programs.length).toBeGreaterThan(0);
+  const command = join(project, 'node_modules/.bin/zsmalloc');
+  expect(await run(project, command, 'classes')).toContain('123 classes');
+  expect(JSON.parse(await run(project, command, 'pack', 'node_modules/comlink', '--json')).runs).toHaveLength(2);
+  expect(await run(project, command, 'stress', '--seconds', '0.5', '--threads', '2')).toContain('Passed');
+}
+
+describe("the README's examples and the command run", () => {
+  test('from the tarball', () => expectToWork(app));
+
+  test('from a git+file URL', async () => {
+    const [repository, project] = [tempFolder(), tempFolder()];
+    const files = await run(root, 'git', 'ls-files', '-z', '--cached', '--others', '--exclude-standard');
+    for (const file of files.split('\0').filter(Boolean)) cpSync(join(root, file), join(repository, file));
+    await run(repository, 'git', 'init');
+    await run(repository, 'git', 'add', '.');
+    await run(
+      repository,
+      'git',
+      '-c',
+      'user.name=trial',
+      '-c',
+      'user.email=trial@example.com',
+      'commit',
+      '-m',
+      'Trial',
+    );
+    writeFileSync(join(project, 'package.json'), '{ "private": true }');
+    await run(project, 'npm', 'install', '--prefer-offline', `git+${pathToFileURL(repository)}`);
+    await expectToWork(project);
+  }, 240_000);
+});
+
+test.each([
+  'README.md',
+  ...readdirSync(join(root, 'docs'))
+    .filter((name) => name.endsWith('.md'))
+    .map((name) => `docs/${name}`),
+])('the code in %s compiles and runs', async (page) => {
+  const project = join(app, 'pages');
+  const { folder, programs } = await expectPageToRun(project, page);
+  if (programs.length === 0) return;
+  // The tools that the recipes use, as if installed beside the package.
+  mkdirSync(join(folder, 'node_modules'));
+  for (const name of ['vitest', 'esbuild', '@types'])
+    symlinkSync(join(root, 'node_modules', name), join(folder, 'node_modules', name));
+  const compilerOptions = {
+    module: 'nodenext',
+    checkJs: true,
+    noEmit: true,
+    noImplicitAny: false,
+    strictNullChecks: false,
+    skipLibCheck: true,
+    types: ['node'],
+  };
+  writeFileSync(join(folder, 'tsconfig.json'), JSON.stringify({ compilerOptions }));
+  expect(await run(folder, tool('tsc'))).toBe('');
+  if (programs.some(({ name }) => name.endsWith('.test.ts')))
+    expect(await run(folder, tool('vitest'), 'run')).toContain('1 passed');
+});
+
+test('require gives the same classes as import', async () => {
+  expect(await run(app, node, 'required.cjs')).toBe('value 0\ntrue\n');
+});
+
+test.each([
+  ['nodenext', 'nodenext', 'mts'],
+  ['nodenext', 'nodenext', 'cts'],
+  ['esnext', 'bundler', 'ts'],
+])(
+  'types resolve with module %s and resolution %s in a .%s file, with no types of Node or the DOM',
+  async (module, resolution, extension) => {
+    const file = `types-copy.${extension}`;
+    copyFileSync(join(app, 'types.ts'), join(app, file));
+    const flags = ['--module', module, '--moduleResolution', resolution, '--strict', '--noEmit', '--lib', 'es2022'];
+    expect(await run(app, tool('tsc'), file, ...flags)).toBe('');
+  },
+);
+
+test('publint and arethetypeswrong are clean', async () => {
+  expect(await run(app, tool('publint'), 'run', inject('tarball'), '--strict')).toContain('All good');
+  expect(await run(app, tool('attw'), inject('tarball'), '--no-definitely-typed')).toContain('No problems found');
+});
+
+test.each([
+  ['esm', 'mjs'],
+  ['cjs', 'cjs'],
+])('an application that esbuild bundles for Node as %s starts the compactor', async (format, extension) => {
+  const outfile = join(tempFolder(), `bundle.${extension}`);
+  const { warnings } = await build({
+    entryPoints: [join(app, 'compact.js')],
+    bundle: true,
+    minify: true,
+    platform: 'node',
+    format,
+    outfile,
+  });
+  expect(warnings).toEqual([]);
+  expect(await run('/', node, outfile)).toBe('100 pages freed\n');
+});
+
+test("the allocator's entry loads no dependency", async () => {
+  const stdin = { contents: "export * from 'zsmalloc'; export * from 'zsmalloc/cache';", resolveDir: app };
+  const { metafile } = await build({ stdin, bundle: true, write: false, metafile: true });
+  expect(Object.keys(metafile.inputs).filter((path) => !path.includes('node_modules/zsmalloc/'))).toEqual(['<stdin>']);
+});
