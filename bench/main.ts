@@ -25,6 +25,7 @@ const WORKLOADS: Record<string, () => Promise<Workload>> = {
   'cache-100': async () => (await import('./workloads/cache.js')).cacheOf('100 bytes', 100, 200_000),
   'cache-1k': async () => (await import('./workloads/cache.js')).cacheOf('1 KiB', 1024, 40_000),
   'cache-4k': async () => (await import('./workloads/cache.js')).cacheOf('4 KiB', 4096, 10_000),
+  'small-caches': async () => (await import('./workloads/cache.js')).smallCaches,
   'hit-rate': async () => (await import('./workloads/cache.js')).hitRate,
   codec: async () => (await import('./workloads/codec.js')).codec,
 };

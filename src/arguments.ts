@@ -62,7 +62,7 @@ function badObjectSize(size: unknown, pageSize: number): ZsmallocError {
   }
   return new ZsmallocError(
     'ERR_ZS_TOO_LARGE',
-    `An object of ${size} bytes is larger than the page size, ${pageSize}. Split it, raise pageSize or use SharedCache.`,
+    `An object of ${size} bytes is larger than the page size, ${pageSize}. Split it, raise pageSize (up to 65536) or use SharedCache.`,
   );
 }
 

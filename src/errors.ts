@@ -39,7 +39,9 @@ export function show(value: unknown): string {
     case 'bigint':
       return `${value}n`;
     case 'object':
-      return value === null ? 'null' : 'an object';
+      if (ArrayBuffer.isView(value)) return 'a view of bytes';
+      if (value instanceof Promise) return 'a promise';
+      return value === null ? 'null' : Array.isArray(value) ? 'an array' : 'an object';
     case 'function':
     case 'symbol':
       return `a ${typeof value}`;

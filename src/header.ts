@@ -32,7 +32,7 @@ function reserve(bytes: number): SharedArrayBuffer {
   } catch (cause) {
     throw new ZsmallocError(
       'ERR_ZS_OUT_OF_MEMORY',
-      `The system refused a buffer of ${bytes} bytes for the pages and their metadata. Lower capacity or maxObjects.`,
+      `The system refused a buffer of ${bytes} bytes for the pages and their metadata. Lower capacity, maxObjects or a cache's maxEntries.`,
       { cause },
     );
   }

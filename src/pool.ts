@@ -1,13 +1,14 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 import { type Bytes, toBytes, toChoice, toObjectSize, toOffset } from './arguments.js';
-import { invalidArgument } from './errors.js';
+import { invalidArgument, ZsmallocError } from './errors.js';
 import { entryOf, generationOf, type Handle } from './handle.js';
 import { createBuffer } from './header.js';
 import { read, readInto, write } from './heap/access.js';
 import { allocateFast, Released, releaseFast, unmapFast } from './heap/fast-path.js';
-import type { Heap, Mapping } from './heap/heap.js';
-import { close, map, unmap } from './heap/mappings.js';
+import type { Heap } from './heap/heap.js';
+import { map, unmap } from './heap/mappings.js';
 import { exists, invalidHandle, sizeIfLive } from './heap/objects.js';
+import { withMapping } from './heap/scoped-mapping.js';
 import { Alert, Header } from './layout.js';
 import { type PoolOptions, toSettings } from './options.js';
 import type { PoolStats } from './stats-types.js';
@@ -34,42 +35,24 @@ let opening: Attachment | undefined;
  * any object, whichever thread made it.
  */
 export class Pool {
-  /** Holds all state. Send it to other threads, and `attach` there. */
-  readonly buffer: SharedArrayBuffer;
-  readonly name: string;
-  /** Bytes of pages. */
-  readonly capacity: number;
-  /** Also the largest object. */
-  readonly pageSize: number;
-  readonly chainSize: number;
-  /** The smallest size that takes a page to itself. */
-  readonly hugeClassSize: number;
-  /** Resolves once other threads can tell if this one dies. Only browsers have anything to wait for. */
-  readonly ready: Promise<void>;
-
   // Set by their initializers, because V8 compiles in a field that has only ever had one value.
   // A private field that the constructor sets has had two, and `malloc` and `free` are a fifth slower.
-  readonly #attachment: Attachment = opening as Attachment;
+  readonly #attachment: Attachment = opening ?? refuseConstruction();
   readonly #heap: Heap = this.#attachment.heap as Heap;
+  readonly #buffer: SharedArrayBuffer;
   #isDetached: boolean = false;
 
   static {
     heapOf = (pool: Pool): Heap => {
-      if (typeof pool !== 'object' || pool === null || !(#heap in pool)) throw invalidArgument('pool', 'a Pool', pool);
+      if (typeof pool !== 'object' || pool === null || !(#heap in pool))
+        throw invalidArgument('pool', 'a Pool (for a cache, cache.pool)', pool);
       return pool.#open();
     };
   }
 
   private constructor(buffer: SharedArrayBuffer) {
     opening = undefined;
-    const heap = this.#heap;
-    this.buffer = buffer;
-    this.name = heap.name;
-    this.capacity = heap.settings.capacity;
-    this.pageSize = heap.pageSize;
-    this.chainSize = heap.settings.chainSize;
-    this.hugeClassSize = heap.geometry.hugeClassSize;
-    this.ready = this.#attachment.ready;
+    this.#buffer = buffer;
   }
 
   /** Makes a pool and attaches this thread. The system commits its memory only as it is used. */
@@ -81,6 +64,39 @@ export class Pool {
   static attach(buffer: SharedArrayBuffer): Pool {
     opening = attach(buffer);
     return new Pool(buffer);
+  }
+
+  /** Holds all state. Send it to other threads, and `attach` there. */
+  get buffer(): SharedArrayBuffer {
+    return this.#buffer;
+  }
+
+  get name(): string {
+    return this.#heap.name;
+  }
+
+  /** Bytes of pages. */
+  get capacity(): number {
+    return this.#heap.settings.capacity;
+  }
+
+  /** Also the largest object. */
+  get pageSize(): number {
+    return this.#heap.pageSize;
+  }
+
+  get chainSize(): number {
+    return this.#heap.settings.chainSize;
+  }
+
+  /** The smallest size that takes a page to itself. */
+  get hugeClassSize(): number {
+    return this.#heap.geometry.hugeClassSize;
+  }
+
+  /** Resolves once other threads can tell if this one dies. Only browsers have anything to wait for. */
+  get ready(): Promise<void> {
+    return this.#attachment.ready;
   }
 
   /** Allocates 1 to `pageSize` bytes, with unspecified contents. Makes no garbage but the handle. */
@@ -179,28 +195,9 @@ export class Pool {
   /** Maps the object for the length of `fn`, or of the promise that `fn` returns. */
   withMapped<T>(handle: Handle, mode: MapMode, fn: (view: Uint8Array) => T): T {
     const heap = this.#enter();
+    const writable = isWritable(mode);
     if (typeof fn !== 'function') throw invalidArgument('fn', 'a function', fn);
-    const mapping = map(heap, handle, isWritable(mode));
-    let result: T | undefined;
-    let failure: { error: unknown } | undefined;
-    try {
-      result = fn(mapping.view);
-      if (isThenable(result)) return Promise.resolve(result).finally((): void => leave(heap, mapping)) as T;
-    } catch (error) {
-      failure = { error };
-    }
-    try {
-      leave(heap, mapping);
-    } catch (error) {
-      // The stack overflowed, and the next call removes the pin. A write-back must not land that late.
-      heap.unfinished++;
-      if (--mapping.depth === 0 && mapping.isCopy && mapping.writable) {
-        mapping.writable = false;
-        failure ??= { error };
-      }
-    }
-    if (failure !== undefined) throw failure.error;
-    return result as T;
+    return withMapping(heap, handle, writable, fn);
   }
 
   /** Moves objects together, in this thread and safely beside all other calls. Returns the pages freed. */
@@ -280,16 +277,13 @@ export class Pool {
   }
 }
 
+function refuseConstruction(): never {
+  throw new ZsmallocError(
+    'ERR_ZS_INVALID_ARGUMENT',
+    'Use Pool.create(options) or Pool.attach(buffer), not new Pool().',
+  );
+}
+
 function isWritable(mode: MapMode): boolean {
   return mode === 'rw' || (mode !== 'ro' && toChoice('mode', mode, ['ro', 'wo', 'rw']) === 'wo');
-}
-
-function isThenable(value: unknown): value is PromiseLike<unknown> {
-  return typeof (value as Partial<PromiseLike<unknown>> | null | undefined)?.then === 'function';
-}
-
-/** Ends `withMapped`'s use of a mapping, which `fn` or a `detach` may have closed already. */
-function leave(heap: Heap, mapping: Mapping): void {
-  if (mapping.depth > 1) mapping.depth--;
-  else if (mapping.depth === 1) close(heap, mapping);
 }

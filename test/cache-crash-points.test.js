@@ -75,6 +75,7 @@ describe('a thread killed at every store', () => {
     const points = forEachPoint((point) => {
       const { other, thread, victim } = stage(name);
       const { stopped } = thread.stopAt('kill', point, () => run(victim));
+      if (point % 5 === 0) assert.equal(other.size, [...other.keys()].length);
       // Half the time the survivor runs into the wreck before it recovers.
       if (point % 2 === 0) assert([from, to].some((value) => same(other.get('key'), value)));
       // A compactor knows only the pool.

@@ -181,6 +181,17 @@ describe('a full cache', () => {
     expect([cache.has('cold0'), cache.has('cold400'), cache.has('stream4999')]).toEqual([true, false, true]);
   });
 
+  test.each([
+    [{ maxEntries: 3 }, 'Raise maxEntries'],
+    [{ maxObjects: 50 }, 'Raise maxObjects'],
+    [{}, 'Raise capacity'],
+  ])('names the limit that was hit: %j', (options, advice) => {
+    const cache = small({ whenFull: 'throw', ...options });
+    expect(() => {
+      for (let i = 0; i < 200; i++) cache.set(`k${i}`, bytesOf(i, 9000));
+    }).toThrow(advice);
+  });
+
   test('stays over 80% full of values while their sizes shift', () => {
     const cache = SharedCache.create({ capacity: 8 * MiB, compression: 'none' });
     const draw = seeded(SEED);

@@ -75,6 +75,14 @@ test('stress passes, and prints its seed', () => {
   expect([status, /seed 7[^]*Passed/.test(stdout)]).toEqual([0, true]);
 });
 
+test('a reader that closes the pipe early causes no error', () => {
+  const line = `"${process.execPath}" dist/src/cli/main.js pack workers | head -1`;
+  expect(spawnSync('sh', ['-c', line], { cwd: root, encoding: 'utf8' })).toMatchObject({
+    stdout: 'Chain size 4\n',
+    stderr: '',
+  });
+});
+
 test('--help names every command and flag', () => {
   const { status, stdout } = zsmalloc('pack', '--help');
   expect(status).toBe(0);
@@ -100,6 +108,7 @@ test.each([
   [2, 'stress --seconds soon'],
   [1, 'pack no-such-folder'],
   [1, 'pack package.json'],
+  [1, 'pack src --html docs'],
   [1, 'pack src --html no-such-folder/report.html'],
 ])('status %i and one line for "zsmalloc %s"', (expected, line) => {
   const { status, stdout, stderr } = zsmalloc(...line.split(' ').filter(Boolean));

@@ -187,6 +187,7 @@ describe('bad input', () => {
       () => pool.unmap(handle),
       () => pool.free(String(handle)),
       () => pool.watch({}),
+      () => new Pool({ capacity: MiB }),
       () => formatClasses(pool),
     ];
     for (const call of calls) expect(codeOf(call)).toBe('ERR_ZS_INVALID_ARGUMENT');
@@ -256,6 +257,7 @@ describe('attaching', () => {
     const first = small({ maxThreads: 1, name: 'näme \u{1f600}', chainSize: 5 });
     const second = Pool.attach(structuredClone(first.buffer));
     expect(second).toMatchObject({ name: first.name, chainSize: 5, capacity: MiB, pageSize: 4096 });
+    expect(() => (second.capacity = 1)).toThrow(TypeError);
     const handle = first.malloc(100);
     const view = first.map(handle);
     first.detach();

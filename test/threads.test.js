@@ -1,5 +1,5 @@
 import { Worker } from 'node:worker_threads';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
 import { Pool } from 'zsmalloc';
 import { startCompactor } from 'zsmalloc/compactor';
 import { heapOf } from '../dist/src/pool.js';
@@ -156,6 +156,18 @@ describe('the compactor', () => {
     pool.destroy();
     await expect(compactor.compactNow()).rejects.toMatchObject({ code: 'ERR_ZS_CLOSED' });
     await compactor.stop();
+  });
+
+  test('gives up on a worker that fails to load or runs something else', async () => {
+    const pool = Pool.create({ capacity: MiB });
+    await expect(startCompactor(pool, { worker: new Worker('./missing.js') })).rejects.toThrow(
+      /Cannot find module.*must run/s,
+    );
+    vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
+    const started = startCompactor(pool, { worker: new Worker('setInterval(() => {}, 1000)', { eval: true }) });
+    vi.runAllTimers();
+    vi.useRealTimers();
+    await expect(started).rejects.toThrow('no answer');
   });
 
   test('reports bad arguments, and a pool with no thread slot left, by their codes', async () => {

@@ -10,7 +10,7 @@ import { SharedCache } from 'zsmalloc/cache';
 import { realText, slicesOf } from '../harness/corpus.js';
 import { crew } from '../harness/crew.js';
 import { type Contender, race } from '../harness/race.js';
-import type { Plan, Report, Workload } from '../harness/results.js';
+import type { Plan, Report, Row, Workload } from '../harness/results.js';
 import { filledLru, keysFor, openLmdb, type Served, type Stores, type Use, useStore } from '../jobs/stores.js';
 
 type Way = Use['way'];
@@ -146,4 +146,21 @@ export function hitRate(report: Report, plan: Plan): void {
     { name: 'exact LRU', samples: [(100 * lruHits) / requests] },
   ]);
   report.target('hit rate: points above exact LRU', of('SharedCache') - of('exact LRU'), 'at least', -2);
+}
+
+/** Three times the capacity goes in, as values of 50 to 3,049 bytes. */
+export function smallCaches(report: Report): void {
+  const fill = (mib: number, chainSize: number): Row => {
+    const cache = SharedCache.create({ capacity: mib * 2 ** 20, chainSize, compression: 'none' });
+    const draw = seeded(1);
+    const noise = Uint8Array.from({ length: 3050 }, () => draw(256));
+    for (let i = 0; i < mib * 2000; i++) cache.set(`user:${i}`, noise.subarray(0, 50 + draw(3000)));
+    const { orig_data_size, mem_limit } = cache.stats().mmStat;
+    return { name: `${mib} MiB, chain size ${chainSize}`, samples: [(100 * orig_data_size) / mem_limit] };
+  };
+  report.table(
+    'a full cache of mixed sizes',
+    '% of it holds values',
+    [1, 4, 16].flatMap((mib) => [fill(mib, 8), fill(mib, 4)]),
+  );
 }

@@ -66,8 +66,9 @@ function relink(table: Table, hash: number, from: EntryIndex, to: EntryIndex, is
   const bucket = table.bucketOf(hash);
   let before: EntryIndex = 0;
   for (let head = table.first(bucket); head !== from; head = table.next(head)) before = head;
-  if (before === 0) table.buckets[bucket * Bucket.Words + Bucket.First] = to;
-  else table.nodes[before * Node.Words + Node.Next] = to;
+  // Atomic, so that a reader with no lock that finds the link also finds the node behind it written.
+  if (before === 0) Atomics.store(table.buckets, bucket * Bucket.Words + Bucket.First, to);
+  else Atomics.store(table.nodes, before * Node.Words + Node.Next, to);
   if (isCommit) table.committed = true;
   table.refreshHint(bucket);
 }

@@ -46,12 +46,22 @@ export function peek(table: Table, hash: number, target: Uint8Array | undefined)
     isCurrent && !isDue(table.expiryOf(head))
       ? take(table, locate(heap, head), pinnedSize(heap, head), target)
       : Peeked.Unsure;
-  unpin(heap, head, held);
-  if (result === Peeked.Unsure) return result;
+  try {
+    heap.unfinished++;
+    unpin(heap, head, held);
+    if (result !== Peeked.Unsure) countHit(table, hash, head);
+    heap.unfinished--;
+  } catch (error) {
+    // The target may be filled, and then the call must not fail. The next call finishes.
+    if (result < 0) throw error;
+  }
+  return result;
+}
+
+function countHit(table: Table, hash: number, head: EntryIndex): void {
   if (table.heat[head] !== Heat.Used) table.heat[head] = Heat.Used;
   table.refreshHint(table.bucketOf(hash));
   table.add(table.ownHits, 1);
-  return result;
 }
 
 function take({ heap, views }: Table, location: Location, size: number, target: Uint8Array | undefined): number {

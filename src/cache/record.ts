@@ -108,7 +108,8 @@ export function keyOf(record: Workspace): string {
 
 /** A value's bytes. For a string they are good until the next call. */
 export function toValueBytes(value: Bytes | string): Uint8Array {
-  const bytes = typeof value === 'string' ? utf8Of(value) : toBytes('A value that is not a string', value);
+  const bytes =
+    typeof value === 'string' ? utf8Of(value) : toBytes('A value that is not a string (see JSON.stringify)', value);
   if (bytes.length > MAX_VALUE_BYTES) throw valueTooLarge(bytes.length);
   return bytes;
 }

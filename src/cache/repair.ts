@@ -2,7 +2,7 @@
 import { hasHandle } from '../handle.js';
 import { end } from '../heap/objects.js';
 import { Entry, type EntryIndex, Header, State } from '../layout.js';
-import { mend } from '../sync/lock.js';
+import { Lock, mend } from '../sync/lock.js';
 import { recoverFully } from '../upkeep/recover.js';
 import { addTally, emptyTally, type Tally } from '../zram/mm-stat.js';
 import { Stripe, Tag, Top } from './annex.js';
@@ -70,7 +70,10 @@ function repairStripe(table: Table, stripe: number): void {
 /** Repairs every stripe whose owner is gone. The caller holds no lock. */
 export function mendIndex(table: Table): void {
   mend(table, Top.CensusLock);
-  for (const stripe of table.stripes()) mend(table, stripe);
+  for (let number = 0; number < table.layout.stripeCount; number++) {
+    const stripe = table.stripeAt(number);
+    if (table.words[stripe] !== Lock.Free) mend(table, stripe);
+  }
 }
 
 /** Repairs the index if the pool has recovered from something since this thread last looked. */

@@ -37,22 +37,18 @@ const decoder = new TextDecoder('utf-8', { ignoreBOM: true });
 
 /** One compressed cache in one `SharedArrayBuffer`, which every thread reads and writes synchronously. */
 export class SharedCache {
-  /** Holds the index and the pool. Send it to other threads, and `attach` there. */
-  readonly buffer: SharedArrayBuffer;
-  /** For `startCompactor`, `watch`, `ready` and `stats`. Its objects are the cache's: leave them alone. */
-  readonly pool: Pool;
+  readonly #pool: Pool;
   readonly #table: Table;
 
   private constructor(buffer: SharedArrayBuffer) {
     const settings = readCacheSettings(buffer, readPlan(headerOf(buffer)));
-    this.buffer = buffer;
-    this.pool = Pool.attach(buffer);
+    this.#pool = Pool.attach(buffer);
     try {
-      const heap = heapOf(this.pool);
+      const heap = heapOf(this.#pool);
       this.#table = tables.get(heap) ?? new Table(heap, settings, repairIndex);
       tables.set(heap, this.#table);
     } catch (error) {
-      this.pool.detach();
+      this.#pool.detach();
       throw error;
     }
   }
@@ -65,6 +61,16 @@ export class SharedCache {
   /** Opens a cache in this thread. Attaching again is cheap, and takes no second thread slot. */
   static attach(buffer: SharedArrayBuffer): SharedCache {
     return new SharedCache(buffer);
+  }
+
+  /** Holds the index and the pool. Send it to other threads, and `attach` there. */
+  get buffer(): SharedArrayBuffer {
+    return this.#pool.buffer;
+  }
+
+  /** For `startCompactor`, `watch`, `ready` and `stats`. Its objects are the cache's: leave them alone. */
+  get pool(): Pool {
+    return this.#pool;
   }
 
   /** Stores bytes, or a string as UTF-8. Readers see the whole old value or the whole new one. */
@@ -131,39 +137,39 @@ export class SharedCache {
 
   /** The entries that have not expired. */
   get size(): number {
-    while (this.#run(removeExpired));
+    this.#settleCounts();
     return Atomics.load(this.#table.words, Top.Entries);
   }
 
   /** Each key that is present throughout, once, in no useful order. */
   keys(): IterableIterator<string> {
-    enter(heapOf(this.pool));
+    enter(heapOf(this.#pool));
     return this.#walkKeys();
   }
 
   /** Exact when no other thread is in a call. Expired entries are removed first. */
   stats(): SharedCacheStats {
-    while (this.#run(removeExpired));
+    this.#settleCounts();
     giveBack(this.#table.heap);
     return collectCacheStats(this.#table);
   }
 
   /** Throws `ERR_ZS_CORRUPT` at the first broken invariant of the pool or the index. */
   check(): void {
-    this.pool.check();
+    this.#pool.check();
     this.#run(checkIndex);
   }
 
   /** Cleans up after every thread known to be dead, and returns how many. It also happens by itself. */
   recover(): number {
-    const count = this.pool.recover();
+    const count = this.#pool.recover();
     this.#run(mendIndex);
     return count;
   }
 
   /** Closes this `SharedCache` and its `pool`. Entries stay. */
   detach(): void {
-    this.pool.detach();
+    this.#pool.detach();
   }
 
   [Symbol.dispose](): void {
@@ -172,12 +178,18 @@ export class SharedCache {
 
   /** Makes later calls, in every thread, throw `ERR_ZS_CLOSED`. */
   destroy(): void {
-    this.pool.destroy();
+    this.#pool.destroy();
+  }
+
+  /** Takes out of the counts what has expired, and what a dead writer counted and never linked. */
+  #settleCounts(): void {
+    this.#run(mendIndex);
+    while (this.#run(removeExpired));
   }
 
   /** Runs one step of a call, which the next call cleans up after if it throws. */
   #run<T>(step: (table: Table) => T): T {
-    const heap = enter(heapOf(this.pool));
+    const heap = enter(heapOf(this.#pool));
     heap.unfinished++;
     followRecoveries(this.#table);
     const result = step(this.#table);
@@ -188,7 +200,7 @@ export class SharedCache {
 
   /** Begins a call on one key: puts it in `outgoing`, and returns its hash. */
   #begin(key: string): number {
-    enter(heapOf(this.pool));
+    enter(heapOf(this.#pool));
     checkKey(key);
     putKey(key);
     const hash = hashOfKey(this.#table, outgoing);
@@ -228,7 +240,7 @@ export class SharedCache {
     const table = this.#table;
     const hash = this.#begin(key);
     if (bytes !== undefined) putValue(bytes, table);
-    return apply(table, { hash, hasValue: bytes !== undefined, ttlMs, expected, head: 0 });
+    return apply(table, { hash, hasValue: bytes !== undefined, ttlMs, expected, head: 0, lackedHandles: false });
   }
 
   *#walkKeys(): IterableIterator<string> {

@@ -2,7 +2,7 @@
 import { show, ZsmallocError } from '../errors.js';
 import { pageCount } from '../heap/pages.js';
 import { tidy } from '../heap/thread-cache.js';
-import type { EntryIndex } from '../layout.js';
+import { type EntryIndex, Header } from '../layout.js';
 import { locked } from '../sync/lock.js';
 import { pause } from '../sync/seats.js';
 import { enter } from '../upkeep/calls.js';
@@ -24,6 +24,8 @@ export interface Change {
   readonly expected: Uint8Array | null | undefined;
   /** The drafted record. */
   head: EntryIndex;
+  /** Whether drafting failed for want of handles, and not of pages. */
+  lackedHandles: boolean;
 }
 
 export const enum Outcome {
@@ -63,7 +65,7 @@ export function apply(table: Table, change: Change): Outcome {
     if (error instanceof ZsmallocError) enter(heap);
     throw error;
   }
-  if (outcome === Outcome.Full) throw full(table);
+  if (outcome === Outcome.Full) throw full(table, change);
   return outcome;
 }
 
@@ -73,7 +75,7 @@ function isCrowded(table: Table): boolean {
 }
 
 function attempt(table: Table, change: Change): Outcome {
-  change.head = change.hasValue ? draftRecord(table, change.hash) : 0;
+  change.head = change.hasValue ? draftRecord(table, change) : 0;
   if (change.hasValue && change.head === 0) return Outcome.Full;
   const stripe = table.stripeOf(change.hash);
   let outcome = locked(table, stripe, commit, change);
@@ -90,16 +92,17 @@ function freeAnEntry(table: Table): boolean {
 }
 
 /** Returns the head, or 0 if there is no room. The last piece is made first, so each knows the next. */
-function draftRecord(table: Table, hash: number): EntryIndex {
+function draftRecord(table: Table, change: Change): EntryIndex {
   const { heap, pageSize } = table;
   let piece: EntryIndex = 0;
   for (let start = (outgoing.length - 1) & -pageSize; start >= 0; start -= pageSize) {
     const size = Math.min(pageSize, outgoing.length - start);
     if (!stock(table, heap.classOfSize(size))) {
+      change.lackedHandles = heap.spareCount === 0;
       discardPieces(table, piece);
       return 0;
     }
-    piece = draftPiece(table, hash, start, size, piece);
+    piece = draftPiece(table, change.hash, start, size, piece);
   }
   return piece;
 }
@@ -140,13 +143,18 @@ function refuseOversize({ heap, pageSize, name }: Table): void {
   throw error;
 }
 
-function full({ heap, words, settings, name }: Table): ZsmallocError {
+function full({ heap, words, settings, name }: Table, { lackedHandles }: Change): ZsmallocError {
+  let lack =
+    `${heap.words[Header.PagesUsed]} of its ${pageCount(heap)} pages are in use, and an old value stays until the ` +
+    'new one is stored. Raise capacity';
+  if (words[Top.Entries] >= settings.maxEntries)
+    lack = `it has all of its ${settings.maxEntries} entries. Raise maxEntries`;
+  else if (lackedHandles) lack = `all ${heap.maxObjects} of its objects are taken. Raise maxObjects`;
   const wayOut = settings.evicts
-    ? 'What is left is held by other threads. Try again, or raise capacity.'
-    : "Delete entries, raise capacity or maxEntries, or use whenFull: 'evict'.";
+    ? 'or try again when other threads hold less'
+    : "delete entries, or use whenFull: 'evict'";
   return new ZsmallocError(
     'ERR_ZS_OUT_OF_MEMORY',
-    `Cache ${show(name)} has no room for the entry: it holds ${words[Top.Entries]} of at most ` +
-      `${settings.maxEntries} entries, in a capacity of ${heap.settings.capacity} bytes. ${wayOut}`,
+    `Cache ${show(name)} has no room for an entry of ${outgoing.length} bytes: ${lack}, ${wayOut}.`,
   );
 }

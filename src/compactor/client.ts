@@ -1,7 +1,7 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 import { wrap } from 'comlink';
 import { orDefault, toOptions } from '../arguments.js';
-import { invalidArgument, show, ZsmallocError } from '../errors.js';
+import { invalidArgument, printable, show, ZsmallocError } from '../errors.js';
 import { heapOf, type Pool } from '../pool.js';
 import type { ThreadTable } from '../sync/claims.js';
 import { fromReply, type Reply, type Service } from './protocol.js';
@@ -27,6 +27,9 @@ export interface Compactor {
 
 /** How often a pending call looks in the pool for its worker's death, which a browser does not announce. */
 const POLL_MS = 100;
+
+/** A worker that runs some other script never answers. */
+const START_TIMEOUT_MS = 30_000;
 
 const inUse = new WeakSet<object>();
 
@@ -70,7 +73,12 @@ class Connection {
   }
 
   end(what: string, cause?: unknown): void {
-    const message = `The compactor of pool ${show(this.#name)} ${what}. Start a new one, unless the pool is destroyed.`;
+    const reason = cause instanceof Error ? ` (${printable(cause.message)})` : '';
+    const wayOut =
+      this.seating === undefined
+        ? "The worker must run 'zsmalloc/compactor-worker'."
+        : 'Start a new one, unless the pool is destroyed.';
+    const message = `The compactor of pool ${show(this.#name)} ${what}${reason}. ${wayOut}`;
     this.#ended ??= new ZsmallocError('ERR_ZS_CLOSED', message, cause === undefined ? undefined : { cause });
     this.seating = undefined;
     for (const fail of this.#pending.values()) fail(this.#ended);
@@ -118,6 +126,8 @@ function adoptOnce(worker: unknown): Thread {
 
 async function connect(pool: Pool, thread: Thread, threshold: number): Promise<Compactor> {
   const connection = new Connection(thread, pool.name);
+  const giveUp = (): void => connection.end(`got no answer in ${START_TIMEOUT_MS} ms from its worker`);
+  const timer = setTimeout(giveUp, START_TIMEOUT_MS);
   try {
     const { threads } = heapOf(pool);
     if (thread.nodeWorker !== undefined) pool.watch(thread.nodeWorker);
@@ -125,6 +135,8 @@ async function connect(pool: Pool, thread: Thread, threshold: number): Promise<C
   } catch (error) {
     await thread.terminate();
     throw error;
+  } finally {
+    clearTimeout(timer);
   }
   return control(connection);
 }

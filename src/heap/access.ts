@@ -19,7 +19,7 @@ function refuse(heap: Heap, handle: Handle): never {
   throw invalidHandle(heap, handle);
 }
 
-export function finishAccess(heap: Heap, entry: EntryIndex, held: Pin): void {
+function finishAccess(heap: Heap, entry: EntryIndex, held: Pin): void {
   try {
     unpin(heap, entry, held);
     heap.unfinished--;

@@ -76,7 +76,7 @@ export function unmap(heap: Heap, handle: Handle): void {
 function notMapped(handle: unknown): ZsmallocError {
   return new ZsmallocError(
     'ERR_ZS_INVALID_ARGUMENT',
-    `Handle ${show(handle)} is not mapped in this thread. Call unmap once for each map, in the thread that mapped.`,
+    `This thread has no mapping of ${show(handle)}. Pass the handle to unmap, once for each map, in the thread that mapped.`,
   );
 }
 

@@ -22,7 +22,7 @@ export function popReady(heap: Heap, classIndex: number): EntryIndex {
   return entry;
 }
 
-export function pushReady(heap: Heap, classIndex: number, entry: EntryIndex): void {
+function pushReady(heap: Heap, classIndex: number, entry: EntryIndex): void {
   heap.words[heap.entryRecord(entry) + Entry.Size] = ~heap.ready[classIndex];
   heap.ready[classIndex] = entry;
   heap.cacheLoad += heap.cost[classIndex];

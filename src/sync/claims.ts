@@ -25,7 +25,7 @@ export interface Claim {
 }
 
 /** A thread's id is its seat and that seat's generation. The two low bits are left to locks. */
-export const enum Id {
+const enum Id {
   SeatShift = 2,
   SeatMask = 0x3ff,
   GenerationShift = 12,

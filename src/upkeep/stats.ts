@@ -56,7 +56,7 @@ export function pageStats(heap: Heap): Pick<PoolStats, 'pagesUsed' | 'pagesUsedM
   };
 }
 
-export function emptyRow(sizeClass: SizeClass): ClassStats {
+function emptyRow(sizeClass: SizeClass): ClassStats {
   const fullness = Array.from({ length: List.Full + 1 }, (): number => 0);
   return { ...sizeClass, fullness, objAllocated: 0, objUsed: 0, pagesUsed: 0, freeable: 0, objCached: 0 };
 }

@@ -1,4 +1,4 @@
-import { copyFileSync, cpSync, mkdirSync, readdirSync, symlinkSync, writeFileSync } from 'node:fs';
+import { copyFileSync, cpSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { build } from 'esbuild';
@@ -78,6 +78,10 @@ test.each([
   expect(await run(folder, tool('tsc'))).toBe('');
   if (programs.some(({ name }) => name.endsWith('.test.ts')))
     expect(await run(folder, tool('vitest'), 'run')).toContain('1 passed');
+});
+
+test("the README's first screen says that processes cannot share a pool", () => {
+  expect(readFileSync(join(app, 'node_modules/zsmalloc/README.md'), 'utf8').slice(0, 500)).toMatch(/`cluster` and pm2/);
 });
 
 test('require gives the same classes as import', async () => {

@@ -1,4 +1,4 @@
-import { accessSync, constants, writeFileSync } from 'node:fs';
+import { accessSync, constants, existsSync, statSync, writeFileSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
 import { dirname } from 'node:path';
 import { Piscina } from 'piscina';
@@ -23,7 +23,7 @@ export async function packCommand(args: string[]): Promise<void> {
   const freeShare = toNumber('free', flags.text('free') ?? '0.5', 0, 1);
   const html = flags.text('html');
   // Before the long part.
-  if (html !== undefined) writing(html, (): void => accessSync(dirname(html), constants.W_OK));
+  if (html !== undefined) writing(html, (): void => checkWritable(html));
 
   const skipped = new Set<string>();
   const onSkip = (path: string, reason: string): void => {
@@ -45,6 +45,11 @@ export async function packCommand(args: string[]): Promise<void> {
   }
   console.log(flags.has('json') ? toJson(runs) : `${table(comparison(runs), 1)}\n\n${verdict(runs)}`);
   if (html !== undefined) writing(html, (): void => writeFileSync(html, toHtml(folder, freeShare, runs)));
+}
+
+function checkWritable(file: string): void {
+  if (statSync(file, { throwIfNoEntry: false })?.isDirectory()) throw new Error('it is a folder');
+  accessSync(existsSync(file) ? file : dirname(file), constants.W_OK);
 }
 
 function writing(file: string, step: () => void): void {

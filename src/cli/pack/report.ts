@@ -2,7 +2,7 @@
 import { printable } from '../../errors.js';
 import type { ClassStats, PoolStats } from '../../stats-types.js';
 import { SHADES, shadeOf } from '../../upkeep/page-map.js';
-import { grouped, inBytes } from '../text.js';
+import { counted, grouped, inBytes } from '../text.js';
 import type { Run, Snapshot } from './experiment.js';
 import { comparison, overhead, verdict } from './summary.js';
 
@@ -87,7 +87,7 @@ export function toHtml(folder: string, freeShare: number, runs: readonly Run[]):
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
 <title>zsmalloc pack: ${escape(folder)}</title><style>${STYLE}</style></head><body><main>
 <h1>zsmalloc pack: ${escape(folder)}</h1>
-<p>${grouped(runs[0].files)} files, ${inBytes(runs[0].verifiedBytes)}, compressed page by page, stored and verified.
+<p>${counted(runs[0].files, 'file')}, ${inBytes(runs[0].verifiedBytes)}, compressed page by page, stored and verified.
 Then ${Math.round(freeShare * 100)}% of the pages were freed at random, the last tenth of those while the compactor ran.</p>
 ${runs.map(drawRun).join('\n')}
 <section><h2>Side by side</h2><p>${verdict(runs)}</p>

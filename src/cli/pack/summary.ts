@@ -1,7 +1,7 @@
 /** The results of `pack` in words and as JSON. */
 import { formatClasses } from '../../format-classes.js';
 import type { PoolStats } from '../../stats-types.js';
-import { grouped, inBytes, ratio, table } from '../text.js';
+import { counted, grouped, inBytes, ratio, table } from '../text.js';
 import type { Run } from './experiment.js';
 
 export function toJson(runs: readonly Run[]): string {
@@ -22,8 +22,8 @@ export function describeRun(run: Run): string {
     formatClasses(run.stored),
     '\nmm_stat',
     table([Object.keys(run.mmStat), Object.values(run.mmStat).map(String)]),
-    `\nRead back and verified ${grouped(run.verifiedBytes)} bytes of ${grouped(run.files)} files.`,
-    `Freed pages at random. The compactor moved ${grouped(run.objectsMoved)} objects.`,
+    `\nRead back and verified ${grouped(run.verifiedBytes)} bytes of ${counted(run.files, 'file')}.`,
+    `Freed pages at random. The compactor moved ${counted(run.objectsMoved, 'object')}.`,
     `Verified the remaining ${grouped(run.verifiedAgainBytes)} bytes again.\n`,
   ].join('\n');
 }
@@ -51,12 +51,13 @@ export function comparison(runs: readonly Run[]): string[][] {
 }
 
 export function verdict(runs: readonly Run[]): string {
+  if (runs[0].verifiedBytes === 0) return 'The folder has no data to store.';
   const byPages = runs.toSorted((one: Run, other: Run): number => one.stored.pagesUsed - other.stored.pagesUsed);
   const [best, worst] = [byPages[0], byPages[byPages.length - 1]];
   const saved = worst.stored.pagesUsed - best.stored.pagesUsed;
   const outcome =
     saved === 0
-      ? `The files took ${grouped(best.stored.pagesUsed)} pages.`
+      ? `The files took ${counted(best.stored.pagesUsed, 'page')}.`
       : `Chain size ${best.chainSize} held the files in ${grouped(saved)} fewer pages than chain size ${worst.chainSize}` +
         ` (${((100 * saved) / worst.stored.pagesUsed).toFixed(1)}% less).`;
   return `${outcome}\nLonger chains waste less in a large pool. In a small one, their part-filled zspages cost more.`;

@@ -1,6 +1,6 @@
 import { randomInt } from 'node:crypto';
 import type { PoolStats } from '../../stats-types.js';
-import { grouped, inBytes } from '../text.js';
+import { counted, grouped, inBytes } from '../text.js';
 import { readFlags, toNumber, toWhole } from '../usage.js';
 import { runStress, type Totals } from './rounds.js';
 
@@ -12,7 +12,7 @@ export async function stressCommand(args: string[]): Promise<void> {
   const seconds = toNumber('seconds', flags.text('seconds') ?? '10', 0.1, 1e7);
   const seed = toWhole('seed', flags.text('seed') ?? String(randomInt(2 ** 32)), 0, Number.MAX_SAFE_INTEGER);
   const kill = flags.has('kill');
-  console.log(`Stress test: ${threads} threads, ${seconds} s, seed ${seed}${kill ? ', with kills' : ''}`);
+  console.log(`Stress test: ${counted(threads, 'thread')}, ${seconds} s, seed ${seed}${kill ? ', with kills' : ''}`);
 
   const start = performance.now();
   const elapsed = (): number => performance.now() - start;
