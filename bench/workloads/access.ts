@@ -1,16 +1,23 @@
 import { type Handle, Pool } from 'zsmalloc';
-import { crew } from '../harness/crew.js';
-import { inNanoseconds, race } from '../harness/race.js';
+import { type Contender, inNanoseconds, race } from '../harness/race.js';
 import type { Plan, Report } from '../harness/results.js';
-import { access as job, ACCESSES } from '../jobs/access.js';
+import { ACCESSES, CALLS } from '../jobs/access.js';
+
+/** All in this thread. Threads stick to their cores, and the cores can differ in speed by more than these calls do. */
+function inThisThread([name, loop]: [string, () => void]): Contender {
+  const trial = async (ms: number): Promise<number> => {
+    const start = performance.now();
+    let calls = 0;
+    for (; performance.now() - start < ms; calls += CALLS) loop();
+    return (1000 * calls) / (performance.now() - start);
+  };
+  return { name, trial };
+}
 
 export async function access(report: Report, plan: Plan): Promise<void> {
-  const crews = await Promise.all(ACCESSES.map((data) => crew(data, { module: 'access', job, data, threads: 1 })));
-  const of = report.table(
-    'access to 1 KiB',
-    'ns a call',
-    inNanoseconds(await race({ ...plan, rounds: plan.rounds * 3, trialMs: plan.trialMs / 3 }, crews)),
-  );
+  const brief = { ...plan, rounds: plan.rounds * 3, trialMs: plan.trialMs / 4 };
+  const rows = await race(brief, Object.entries(ACCESSES).map(inThisThread));
+  const of = report.table('access to 1 KiB', 'ns a call', inNanoseconds(rows));
   report.target('write: × the time of a bare set', of('write') / of('bare set'), 'at most', 2.5);
   report.target('readInto: × the time of a bare set', of('readInto') / of('bare set'), 'at most', 2.5);
   report.target('misaligned write: × the aligned time', of('write, misaligned') / of('write'), 'at most', 2);
