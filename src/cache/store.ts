@@ -38,8 +38,9 @@ export const enum Outcome {
   Full,
 }
 
-/** How often a `set` starts again when other threads' drafts hold all the memory. */
-const MOST_RETRIES = 40;
+/** A `set` that finds all the memory held gives up once it has stood still through this many waits. */
+const MOST_QUIET_WAITS = 40;
+const LONGEST_WAIT_MS = 20;
 
 export function apply(table: Table, change: Change): Outcome {
   const { heap } = table;
@@ -50,10 +51,7 @@ export function apply(table: Table, change: Change): Outcome {
     heap.unfinished++;
     followRecoveries(table);
     outcome = attempt(table, change);
-    for (let retry = 1; outcome === Outcome.Full && retry <= MOST_RETRIES && isCrowded(table); retry++) {
-      for (let ms = Math.random() * retry; ms > 0; ms--) pause(table.threads);
-      outcome = attempt(table, change);
-    }
+    if (outcome === Outcome.Full && isCrowded(table)) outcome = persist(table, change);
     tidy(heap);
     outgoing.shrink();
     incoming.shrink();
@@ -72,6 +70,20 @@ export function apply(table: Table, change: Change): Outcome {
 /** An evicting cache is full only while other threads are in the midst of their own calls. */
 function isCrowded(table: Table): boolean {
   return table.settings.evicts && table.threads.top > 1;
+}
+
+/** Tries again after random waits, so that one of several large writers gets all that it needs. */
+function persist(table: Table, change: Change): Outcome {
+  const { words } = table.heap;
+  const deadline = performance.now() + table.lockTimeoutMs;
+  let outcome = Outcome.Full;
+  for (let quiet = 0; outcome === Outcome.Full && quiet < MOST_QUIET_WAITS && performance.now() <= deadline;) {
+    const used = Atomics.load(words, Header.PagesUsed);
+    for (let ms = Math.random() * LONGEST_WAIT_MS; ms > 0; ms--) pause(table.threads);
+    quiet = Atomics.load(words, Header.PagesUsed) === used ? quiet + 1 : 0;
+    outcome = attempt(table, change);
+  }
+  return outcome;
 }
 
 function attempt(table: Table, change: Change): Outcome {
