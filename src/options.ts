@@ -26,6 +26,7 @@ export type Settings = { readonly [K in keyof PoolOptions]-?: NonNullable<PoolOp
 export const MAX_CAPACITY: number = 16 * 2 ** 30;
 export const MAX_OBJECTS: number = MAX_CAPACITY / 32;
 export const MAX_NAME_LENGTH: number = 256;
+export const PAGE_SIZES: readonly number[] = [4096, 8192, 16384, 32768, 65536];
 const MAX_THREADS: number = 1000;
 
 export const POOL_OPTIONS: readonly (keyof PoolOptions)[] = [
@@ -45,7 +46,7 @@ function toChainSize(value: unknown): number {
 
 function toPageSize(value: unknown): number {
   const size = orDefault(value, 4096);
-  if (typeof size === 'number' && [4096, 8192, 16384, 32768, 65536].includes(size)) return size;
+  if (typeof size === 'number' && PAGE_SIZES.includes(size)) return size;
   throw invalidArgument('pageSize', 'a power of two from 4096 to 65536', size);
 }
 

@@ -1,4 +1,5 @@
 import { show } from '../errors.js';
+import { PAGE_SIZES } from '../options.js';
 import { geometryOf, type SizeClass, usedPercent } from '../size-classes.js';
 import { table } from './text.js';
 import { readFlags, toWhole, UsageError } from './usage.js';
@@ -7,7 +8,7 @@ export function classesCommand(args: string[]): void {
   const flags = readFlags(args, ['chain-size', 'page-size'], [], 0);
   const chainSize = toWhole('chain-size', flags.text('chain-size') ?? '8', 4, 16);
   const pageText = flags.text('page-size') ?? '4096';
-  if (!['4096', '8192', '16384', '32768', '65536'].includes(pageText)) {
+  if (!PAGE_SIZES.map(String).includes(pageText)) {
     throw new UsageError(`--page-size must be a power of two from 4096 to 65536, not ${show(pageText)}`);
   }
   const pageSize = Number(pageText);
