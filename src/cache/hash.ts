@@ -1,8 +1,17 @@
+import { Field, keyEnd } from './record.js';
+import type { Table } from './table.js';
+import type { Workspace } from './workspace.js';
+
+/** The hash of a record's key. The key word is part of it. */
+export function hashOfKey(table: Table, record: Workspace): number {
+  return hashWords(record.view, Field.KeyWord, (keyEnd(record) - Field.KeyWord) >> 2, table.seedLow, table.seedHigh);
+}
+
 /**
  * A keyed hash built as HalfSipHash-1-3 is. With a seed of its own for each cache, nobody can
  * prepare keys that share a bucket. `view` holds `count` words from byte `start`.
  */
-export function hashWords(view: DataView, start: number, count: number, seedLow: number, seedHigh: number): number {
+function hashWords(view: DataView, start: number, count: number, seedLow: number, seedHigh: number): number {
   let a = seedLow;
   let b = seedHigh;
   let c = seedLow ^ 0x6c796765;

@@ -7,18 +7,12 @@ import { pageStats } from '../upkeep/stats.js';
 import { addTally, emptyTally, mmStatOf } from '../zram/mm-stat.js';
 import { Node, Stripe, Tag, Top } from './annex.js';
 import { accountOf, USUAL_KEY_END } from './buckets.js';
-import { hashWords } from './hash.js';
+import { hashOfKey } from './hash.js';
 import { loadStart } from './pieces.js';
-import { Field, incoming, keyEnd, keyOf } from './record.js';
+import { incoming, keyOf } from './record.js';
 import { forEachLivePiece, survey } from './repair.js';
 import type { SharedCacheStats } from './stats-types.js';
 import { earlier, hitsWord, isDue, type Table } from './table.js';
-import type { Workspace } from './workspace.js';
-
-/** The hash of a record's key. The key word is part of it. */
-export function hashOfKey(table: Table, record: Workspace): number {
-  return hashWords(record.view, Field.KeyWord, (keyEnd(record) - Field.KeyWord) >> 2, table.seedLow, table.seedHigh);
-}
 
 /** With no lock, so it is exact only when no other thread is in a call. */
 export function collectCacheStats(table: Table): SharedCacheStats {

@@ -84,8 +84,8 @@ export function followRecoveries(table: Table): void {
   table.recoveriesSeen = recoveries;
 }
 
-/** Cleans up after dead threads in the midst of a call, and returns how many there were. */
-export function recoverOthers(table: Table): number {
+/** Cleans up after dead threads in the midst of a call. */
+export function recoverOthers(table: Table): void {
   mendIndex(table);
-  return recoverFully(table.heap, false);
+  recoverFully(table.heap, false);
 }

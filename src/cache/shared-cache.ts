@@ -10,7 +10,8 @@ import { enter, giveBack } from '../upkeep/calls.js';
 import { createCacheBuffer, readCacheSettings, Top } from './annex.js';
 import { contains, drop, load, lookUp } from './buckets.js';
 import { removeExpired } from './eviction.js';
-import { checkIndex, collectCacheStats, hashOfKey, keysOf } from './inspect.js';
+import { hashOfKey } from './hash.js';
+import { checkIndex, collectCacheStats, keysOf } from './inspect.js';
 import { type SetOptions, type SharedCacheOptions, toCacheSettings, ttlOf } from './options.js';
 import {
   checkKey,
