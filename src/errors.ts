@@ -65,3 +65,10 @@ export function corrupt(name: string, invariant: string): ZsmallocError {
     `Pool ${show(name)} is corrupt: ${invariant}. Look for code that writes to its buffer outside a mapped view.`,
   );
 }
+
+export function refuseConstruction(name: string): never {
+  throw new ZsmallocError(
+    'ERR_ZS_INVALID_ARGUMENT',
+    `Use ${name}.create(options) or ${name}.attach(buffer), not new ${name}().`,
+  );
+}

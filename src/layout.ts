@@ -22,7 +22,7 @@ export type Seat = Flavour<'seat'>;
 
 export const MAGIC: number = 0x7a736d61;
 /** Raise this with every change to the meaning of a shared word, the cache's included. */
-export const LAYOUT_VERSION: number = 1;
+export const LAYOUT_VERSION: number = 2;
 
 export const enum Header {
   Magic,
@@ -91,9 +91,10 @@ export const enum List {
 export const enum Thread {
   /** Truth, 64 bits: see `sync/claims.ts`. */
   Claim = 0,
-  /** The generation of the claim that the next four words describe. */
+  /** The generation of the claim that the next five words describe. */
   Described = 2,
   Fingerprint,
+  Epoch,
   NodeThreadId,
   TokenLow,
   TokenHigh,

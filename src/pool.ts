@@ -1,6 +1,6 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 import { type Bytes, toBytes, toChoice, toObjectSize, toOffset } from './arguments.js';
-import { invalidArgument, ZsmallocError } from './errors.js';
+import { invalidArgument, refuseConstruction } from './errors.js';
 import { entryOf, generationOf, type Handle } from './handle.js';
 import { createBuffer } from './header.js';
 import { read, readInto, write } from './heap/access.js';
@@ -11,6 +11,7 @@ import { exists, invalidHandle, sizeIfLive } from './heap/objects.js';
 import { withMapping } from './heap/scoped-mapping.js';
 import { Alert, Header } from './layout.js';
 import { type PoolOptions, toSettings } from './options.js';
+import { INSPECT, type Inspect } from './platform/host.js';
 import type { PoolStats } from './stats-types.js';
 import { type WatchableWorker, watchWorker } from './sync/obituaries.js';
 import { attach, type Attachment, detach } from './upkeep/attachment.js';
@@ -37,7 +38,7 @@ let opening: Attachment | undefined;
 export class Pool {
   // Set by their initializers, because V8 compiles in a field that has only ever had one value.
   // A private field that the constructor sets has had two, and `malloc` and `free` are a fifth slower.
-  readonly #attachment: Attachment = opening ?? refuseConstruction();
+  readonly #attachment: Attachment = opening ?? refuseConstruction('Pool');
   readonly #heap: Heap = this.#attachment.heap as Heap;
   readonly #buffer: SharedArrayBuffer;
   #isDetached: boolean = false;
@@ -254,6 +255,16 @@ export class Pool {
     this.detach();
   }
 
+  /** @internal */
+  [INSPECT](_: number, options: object, inspect: Inspect): string {
+    const { name, capacity, pageSize } = this;
+    const figures =
+      this.#isDetached || isDestroyed(this.#heap)
+        ? { closed: true }
+        : { pagesUsed: this.#heap.words[Header.PagesUsed] };
+    return `Pool ${inspect({ name, capacity, pageSize, ...figures }, options)}`;
+  }
+
   #enter(): Heap {
     if (this.#isDetached) this.#refuse();
     return enter(this.#heap);
@@ -275,13 +286,6 @@ export class Pool {
       if (handle !== undefined) yield handle;
     }
   }
-}
-
-function refuseConstruction(): never {
-  throw new ZsmallocError(
-    'ERR_ZS_INVALID_ARGUMENT',
-    'Use Pool.create(options) or Pool.attach(buffer), not new Pool().',
-  );
 }
 
 function isWritable(mode: MapMode): boolean {

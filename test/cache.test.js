@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { inspect } from 'node:util';
 import { runInNewContext } from 'node:vm';
 import fc from 'fast-check';
 import { afterEach, describe, expect, test, vi } from 'vitest';
@@ -147,6 +148,11 @@ describe('values', () => {
     cache.update('k', () => undefined);
     expect([...cache.keys()]).toEqual(['other']);
   });
+});
+
+test('console.log shows the main figures, and new points to create', () => {
+  expect(inspect(small({ name: 'pages' }).set('a', 'b'))).toMatch(/^SharedCache {.*name: 'pages'.*entries: 1,/s);
+  expect(() => new SharedCache({ capacity: MiB })).toThrow('SharedCache.create(options)');
 });
 
 describe('a full cache', () => {

@@ -21,7 +21,7 @@ import {
 /** Code that a worker runs first, to take means of proof away from it. */
 const refuse = (name) => `require('node:fs').${name} = () => { throw new Error('not on this system'); };`;
 const PROOFS = { "Linux's": '', 'the portable': refuse('readlinkSync') };
-const NO_PROOF = refuse('readlinkSync') + refuse('futimesSync');
+const NO_PROOF = refuse('readlinkSync') + refuse('fstatSync');
 
 /** Takes the lock of the class of 512 bytes, and holds it until `release` is set. */
 function holdLock({ Pool, heapOf, locked }, { buffer, release }, post) {
@@ -98,10 +98,16 @@ describe.each(Object.entries(PROOFS))('with %s proof', (_, before) => {
   });
 });
 
-test('a witness whose number is in use again counts as dead only if its fingerprint differs', () => {
-  const { witness, fingerprint } = ownIdentity();
-  expect([fingerprint, 0, fingerprint + 1].map((print) => isProvenDead(witness, print))).toEqual([false, false, true]);
-});
+test.runIf(process.platform === 'linux')(
+  'a witness whose number is in use again counts as dead only if its fingerprint differs',
+  () => {
+    const own = ownIdentity();
+    const verdicts = [own.fingerprint, 0, own.fingerprint + 1].map((fingerprint) =>
+      isProvenDead({ ...own, fingerprint }),
+    );
+    expect(verdicts).toEqual([false, false, true]);
+  },
+);
 
 test('with no proof there is no takeover, until watch gives one', async () => {
   const unwatched = await lockedBy(NO_PROOF, { lockTimeoutMs: 60 });

@@ -52,3 +52,13 @@ test('a damaged block is refused or gives the asked length, and never throws', (
   });
   fc.assert(property, { seed: SEED, numRuns: 400 });
 });
+
+test('a block that is cut off anywhere is refused', () => {
+  // One literal, and then a match whose length goes on in a byte that is missing, or that ends the block.
+  expect(decompress(Uint8Array.of(0x1f, 7, 1, 0), 20)).toBeUndefined();
+  expect(decompress(Uint8Array.of(0x1f, 7, 1, 0, 255), 275)).toBeUndefined();
+  expect(decompress(Uint8Array.of(0x10, 7, 1, 0), 5)).toBeUndefined();
+  const block = Uint8Array.from(compress(text.subarray(0, 1000), Infinity));
+  for (let length = 0; length < block.length; length++)
+    expect(decompress(block.subarray(0, length), 1000)).toBeUndefined();
+});

@@ -1,3 +1,4 @@
+import { inspect } from 'node:util';
 import { runInNewContext } from 'node:vm';
 import { describe, expect, test } from 'vitest';
 import { formatClasses, Pool, ZsmallocError } from 'zsmalloc';
@@ -250,6 +251,16 @@ describe('bad input', () => {
     expect(free).toThrow(ZsmallocError);
     expect(free).toThrow('"\\u001b[2J\\u009b\\n"');
   });
+});
+
+test('console.log shows the name and the main figures, also of a closed pool', () => {
+  const pool = small({ name: 'tiles\u001b' });
+  pool.malloc(4096);
+  expect(inspect(pool, { breakLength: 200 })).toMatch(
+    /^Pool { name: 'tiles\\x1B', capacity: 1048576, .*pagesUsed: 1 }$/,
+  );
+  pool.detach();
+  expect(inspect(pool)).toContain('closed: true');
 });
 
 describe('attaching', () => {

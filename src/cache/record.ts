@@ -39,7 +39,7 @@ export const incoming: Workspace = new Workspace();
 /** A string's UTF-8, on its way in or out. */
 export const text: Workspace = new Workspace();
 
-const encoder = new TextEncoder();
+let encoder: TextEncoder | undefined;
 
 /** How a cache's values are cut and compressed. */
 export interface Paging {
@@ -119,6 +119,7 @@ function utf8Of(value: string): Uint8Array {
   if (!value.isWellFormed()) {
     throw invalidArgument('A string value', 'well-formed, with no lone surrogate (see toWellFormed)', value);
   }
+  encoder ??= new TextEncoder();
   if (value.length * 3 > text.bytes.length) return encoder.encode(value);
   return text.slice(0, encoder.encodeInto(value, text.bytes).written);
 }

@@ -1,9 +1,10 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 import { type Bytes, toBytes } from '../arguments.js';
-import { corrupt, invalidArgument } from '../errors.js';
+import { corrupt, invalidArgument, refuseConstruction } from '../errors.js';
 import { headerOf, readPlan } from '../header.js';
 import type { Heap } from '../heap/heap.js';
 import { tidy } from '../heap/thread-cache.js';
+import { INSPECT, type Inspect } from '../platform/host.js';
 import { heapOf, Pool } from '../pool.js';
 import { locked } from '../sync/lock.js';
 import { enter, giveBack } from '../upkeep/calls.js';
@@ -31,17 +32,19 @@ import { apply, Outcome } from './store.js';
 import { Table } from './table.js';
 
 const MISS = -3;
+const PERMIT = Symbol('permit');
 
 const tables = new WeakMap<Heap, Table>();
-/** A leading U+FEFF is part of the value. */
-const decoder = new TextDecoder('utf-8', { ignoreBOM: true });
+/** Made when it is first wanted, since an AudioWorklet has none. */
+let decoder: TextDecoder | undefined;
 
 /** One compressed cache in one `SharedArrayBuffer`, which every thread reads and writes synchronously. */
 export class SharedCache {
   readonly #pool: Pool;
   readonly #table: Table;
 
-  private constructor(buffer: SharedArrayBuffer) {
+  private constructor(permit: symbol, buffer: SharedArrayBuffer) {
+    if (permit !== PERMIT) refuseConstruction('SharedCache');
     const settings = readCacheSettings(buffer, readPlan(headerOf(buffer)));
     this.#pool = Pool.attach(buffer);
     try {
@@ -56,12 +59,12 @@ export class SharedCache {
 
   static create(options: SharedCacheOptions): SharedCache {
     const { pool, cache } = toCacheSettings(options);
-    return new SharedCache(createCacheBuffer(pool, cache));
+    return new SharedCache(PERMIT, createCacheBuffer(pool, cache));
   }
 
   /** Opens a cache in this thread. Attaching again is cheap, and takes no second thread slot. */
   static attach(buffer: SharedArrayBuffer): SharedCache {
-    return new SharedCache(buffer);
+    return new SharedCache(PERMIT, buffer);
   }
 
   /** Holds the index and the pool. Send it to other threads, and `attach` there. */
@@ -89,6 +92,8 @@ export class SharedCache {
   getString(key: string): string | undefined {
     if (this.#read(key, undefined) === MISS) return undefined;
     const length = valueLength(incoming);
+    // A leading U+FEFF is part of the value.
+    decoder ??= new TextDecoder('utf-8', { ignoreBOM: true });
     return decoder.decode(this.#decode(length <= text.bytes.length ? text.slice(0, length) : new Uint8Array(length)));
   }
 
@@ -180,6 +185,13 @@ export class SharedCache {
   /** Makes later calls, in every thread, throw `ERR_ZS_CLOSED`. */
   destroy(): void {
     this.#pool.destroy();
+  }
+
+  /** @internal Its `entries` include those that have expired and are not yet removed. */
+  [INSPECT](_: number, options: object, inspect: Inspect): string {
+    const { name, capacity } = this.#pool;
+    const { words, settings } = this.#table;
+    return `SharedCache ${inspect({ name, capacity, entries: words[Top.Entries], maxEntries: settings.maxEntries }, options)}`;
   }
 
   /** Takes out of the counts what has expired, and what a dead writer counted and never linked. */

@@ -3,6 +3,7 @@ import { show, ZsmallocError } from '../errors.js';
 import { pageCount } from '../heap/pages.js';
 import { tidy } from '../heap/thread-cache.js';
 import { type EntryIndex, Header } from '../layout.js';
+import { Deadline } from '../platform/clock.js';
 import { locked } from '../sync/lock.js';
 import { pause } from '../sync/seats.js';
 import { enter } from '../upkeep/calls.js';
@@ -75,11 +76,11 @@ function isCrowded(table: Table): boolean {
 /** Tries again after random waits, so that one of several large writers gets all that it needs. */
 function persist(table: Table, change: Change): Outcome {
   const { words } = table.heap;
-  const deadline = performance.now() + table.lockTimeoutMs;
+  const deadline = new Deadline(table.lockTimeoutMs);
   let outcome = Outcome.Full;
-  for (let quiet = 0; outcome === Outcome.Full && quiet < MOST_QUIET_WAITS && performance.now() <= deadline;) {
+  for (let quiet = 0; outcome === Outcome.Full && quiet < MOST_QUIET_WAITS && !deadline.isPast;) {
     const used = Atomics.load(words, Header.PagesUsed);
-    for (let ms = Math.random() * LONGEST_WAIT_MS; ms > 0; ms--) pause(table.threads);
+    for (let ms = Math.random() * LONGEST_WAIT_MS; ms > 0; ms--) pause(table.threads, deadline);
     quiet = Atomics.load(words, Header.PagesUsed) === used ? quiet + 1 : 0;
     outcome = attempt(table, change);
   }

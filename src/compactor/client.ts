@@ -2,6 +2,7 @@
 import { wrap } from 'comlink';
 import { orDefault, toOptions } from '../arguments.js';
 import { invalidArgument, printable, show, ZsmallocError } from '../errors.js';
+import { after } from '../platform/clock.js';
 import { heapOf, type Pool } from '../pool.js';
 import type { ThreadTable } from '../sync/claims.js';
 import { fromReply, type Reply, type Service } from './protocol.js';
@@ -41,7 +42,7 @@ class Connection {
   seating: { readonly threads: ThreadTable; readonly id: number } | undefined;
   readonly #name: string;
   readonly #pending = new Map<Promise<unknown>, (error: ZsmallocError) => void>();
-  #poll: ReturnType<typeof setInterval> | undefined;
+  #cancelPoll: (() => void) | undefined;
   #ended: ZsmallocError | undefined;
 
   constructor(thread: Thread, name: string) {
@@ -87,11 +88,12 @@ class Connection {
   #watchWhilePending(): void {
     const isPending = this.#pending.size > 0;
     this.thread.keepProcessAlive(isPending);
-    clearInterval(this.#poll);
+    this.#cancelPoll?.();
     if (!isPending || this.thread.nodeWorker !== undefined) return;
-    this.#poll = setInterval((): void => {
+    this.#cancelPoll = after(POLL_MS, (): void => {
       if (this.seating?.threads.isGone(this.seating.id)) this.end('has lost its worker');
-    }, POLL_MS);
+      else this.#watchWhilePending();
+    });
   }
 }
 
@@ -127,7 +129,7 @@ function adoptOnce(worker: unknown): Thread {
 async function connect(pool: Pool, thread: Thread, threshold: number): Promise<Compactor> {
   const connection = new Connection(thread, pool.name);
   const giveUp = (): void => connection.end(`got no answer in ${START_TIMEOUT_MS} ms from its worker`);
-  const timer = setTimeout(giveUp, START_TIMEOUT_MS);
+  const cancel = after(START_TIMEOUT_MS, giveUp);
   try {
     const { threads } = heapOf(pool);
     if (thread.nodeWorker !== undefined) pool.watch(thread.nodeWorker);
@@ -136,7 +138,7 @@ async function connect(pool: Pool, thread: Thread, threshold: number): Promise<C
     await thread.terminate();
     throw error;
   } finally {
-    clearTimeout(timer);
+    cancel();
   }
   return control(connection);
 }

@@ -79,6 +79,8 @@ export class Heap implements Locker {
    * earlier one short (or a dead thread was met), and the thread first recovers.
    */
   unfinished: number = 0;
+  /** 1 while nobody could prove this thread dead for want of a witness, which each call then looks for. */
+  unwitnessed: number = 0;
 
   /**
    * The thread cache: for each class, the first of a list of entries that each have a slot. A `Lookup`

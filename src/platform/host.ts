@@ -18,22 +18,29 @@ export function randomWord(): number {
   return globalThis.crypto?.getRandomValues(new Int32Array(1))[0] ?? (Math.random() * 2 ** 32) | 0;
 }
 
-/** A page's main thread may not block. Nor may a worklet, which `sleep` finds out by trying. */
-let mayBlock: boolean = typeof document === 'undefined' || builtin('fs') !== undefined;
-
-/** Waits up to `ms` while `words[at]` is `value`. Returns whether the time ran out. */
-export function sleep(words: Int32Array, at: number, value: number, ms: number): boolean {
-  if (mayBlock) {
-    try {
-      return Atomics.wait(words, at, value, ms) === 'timed-out';
-    } catch (error) {
-      if (!(error instanceof TypeError)) throw error;
-      mayBlock = false;
-    }
+/** What `fn` returns, or `undefined` if it throws. */
+export function attempt<T>(fn: () => T): T | undefined {
+  try {
+    return fn();
+  } catch {
+    return undefined;
   }
-  const end = performance.now() + ms;
-  while (Atomics.load(words, at) === value) {
-    if (performance.now() >= end) return true;
-  }
-  return false;
 }
+
+/** The `code` of what `fn` throws, or `'none'` if it returns. */
+export function failureOf(fn: () => unknown): unknown {
+  try {
+    fn();
+    return 'none';
+  } catch (error) {
+    return (error as { code?: unknown } | undefined)?.code;
+  }
+}
+
+export function isNode(): boolean {
+  return builtin('fs') !== undefined && !process.versions.bun && !process.versions.deno;
+}
+
+/** The method by which `console.log` shows an object in Node, Bun and Deno. */
+export const INSPECT: unique symbol = Symbol.for('nodejs.util.inspect.custom');
+export type Inspect = (value: unknown, options: object) => string;

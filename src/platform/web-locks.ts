@@ -1,29 +1,46 @@
 /**
  * Proof of death in browsers. Each thread holds a Web Lock for life and the others queue for it:
  * the browser grants it once the holder has really stopped, which may be long after `terminate()`.
+ *
+ * Threads can share memory and not share locks, as a page and its `<iframe credentialless>` do. A lock of the
+ * other set is granted at once, so each set has a random id, and a thread queues only for those of its own.
  */
-import { builtin } from './host.js';
+import { builtin, randomWord } from './host.js';
 
 const PREFIX = 'zsmalloc';
+const SET_PREFIX = `${PREFIX} set `;
 
-let held: Promise<boolean> | undefined;
+let held: Promise<number> | undefined;
 let channel: BroadcastChannel | undefined;
 
 export function usesWebLocks(): boolean {
   return builtin('fs') === undefined && globalThis.navigator?.locks !== undefined;
 }
 
-/** Takes this thread's lock, once. Resolves to false where the browser refuses it. */
-export function holdLifeLock(token: string): Promise<boolean> {
-  held ??= new Promise((resolve: (granted: boolean) => void): void => {
-    navigator.locks
-      .request(`${PREFIX} ${token}`, (): Promise<never> => {
-        resolve(true);
-        return new Promise((): void => {});
-      })
-      .catch((): void => resolve(false));
-  });
+/** Takes this thread's lock, once. Resolves to the id of its set of locks, or to 0 where the browser refuses. */
+export function holdLifeLock(token: string): Promise<number> {
+  const take = async (): Promise<number> => {
+    await holdForLife(`${PREFIX} ${token}`, 'exclusive');
+    // The control: a stand-in for Web Locks that grants whatever is asked would have every thread dead.
+    const isHeld = await navigator.locks.request(`${PREFIX} ${token}`, { ifAvailable: true }, (lock) => lock === null);
+    return isHeld ? navigator.locks.request(`${PREFIX} sets`, joinSet) : 0;
+  };
+  held ??= take().catch((): number => 0);
   return held;
+}
+
+/** Takes the id that the threads which share these locks have, or else makes one. One thread does so at a time. */
+async function joinSet(): Promise<number> {
+  const known = (await navigator.locks.query()).held?.find(({ name }) => name?.startsWith(SET_PREFIX))?.name;
+  const id = Number(known?.slice(SET_PREFIX.length)) || randomWord() | 1;
+  await holdForLife(`${SET_PREFIX}${id}`, 'shared');
+  return id;
+}
+
+function holdForLife(name: string, mode: LockMode): Promise<void> {
+  return new Promise((resolve: () => void, reject: (error: unknown) => void): void => {
+    navigator.locks.request(name, { mode }, (): Promise<never> => new Promise(() => resolve())).catch(reject);
+  });
 }
 
 /** Calls back when the thread with this token, which holds its lock already, is gone. */

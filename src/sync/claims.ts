@@ -5,7 +5,7 @@
  * prove its holder dead, and a verdict on one holder can never land on the next.
  */
 import { Header, type Seat, Thread } from '../layout.js';
-import { type Identity, isProvenDead, Witness } from '../platform/death-proof.js';
+import { type Evidence, type Identity, isProvenDead, Witness } from '../platform/death-proof.js';
 
 export const enum Phase {
   Vacant,
@@ -86,11 +86,23 @@ export class ThreadTable {
   describe(seat: Seat, generation: number, identity: Identity): void {
     const record = this.record(seat);
     Atomics.store(this.words, record + Thread.Fingerprint, identity.fingerprint);
+    Atomics.store(this.words, record + Thread.Epoch, identity.epoch);
     Atomics.store(this.words, record + Thread.NodeThreadId, identity.nodeThreadId);
     Atomics.store(this.words, record + Thread.TokenLow, identity.tokenLow);
     Atomics.store(this.words, record + Thread.TokenHigh, identity.tokenHigh);
     // A thread that dies before this store is judged by its witness alone.
     Atomics.store(this.words, record + Thread.Described, generation + 1);
+  }
+
+  /** Gives a witness to the thread with this id, which took its seat with none. Only that thread calls this. */
+  attest(id: number, { witness, fingerprint, epoch }: Evidence): void {
+    const seat = seatOf(id);
+    const claim = this.claim(seat);
+    if (claim.phase !== Phase.Attached || idOf(seat, claim.generation) !== id) return;
+    // Nobody reads these two while the claim has no witness, so a death between the stores does no harm.
+    Atomics.store(this.words, this.record(seat) + Thread.Fingerprint, fingerprint);
+    Atomics.store(this.words, this.record(seat) + Thread.Epoch, epoch);
+    this.replace(seat, claim, { ...claim, holder: witness });
   }
 
   /** Node's id for the holder of an `Attached` claim. */
@@ -111,7 +123,8 @@ export class ThreadTable {
   #isForsaken(seat: Seat, claim: Claim): boolean {
     if (claim.phase === Phase.Rescuing) return this.isGone(claim.holder);
     if (claim.phase !== Phase.Attached) return false;
-    return isProvenDead(claim.holder, this.detail(seat, claim, Thread.Fingerprint) ?? 0);
+    const fingerprint = this.detail(seat, claim, Thread.Fingerprint) ?? 0;
+    return isProvenDead({ witness: claim.holder, fingerprint, epoch: this.detail(seat, claim, Thread.Epoch) ?? 0 });
   }
 
   markDead(seat: Seat, claim: Claim): void {

@@ -5,7 +5,7 @@
  *   a cache's stripe → a cache's census, or → classes (by rising index) → free pages → free entries
  */
 import { show, ZsmallocError } from '../errors.js';
-import { sleep } from '../platform/host.js';
+import { Deadline } from '../platform/clock.js';
 import { Phase, seatOf, type ThreadTable } from './claims.js';
 
 export const enum Lock {
@@ -72,19 +72,19 @@ function contend(locker: Locker, lock: number): boolean {
       return false;
     }
   }
-  const deadline = performance.now() + locker.lockTimeoutMs;
+  const deadline = new Deadline(locker.lockTimeoutMs);
   let napMs = 1;
   let overdue = false;
   for (;;) {
     const word = Atomics.load(words, lock);
-    const late = performance.now() > deadline;
+    const late = deadline.isPast;
     if (word === Lock.Free || word === Lock.Abandoned || ((overdue || late) && isOrphan(locker, word))) {
       // Others may still be asleep, so the bit stays set.
       if (Atomics.compareExchange(words, lock, word, id | Lock.Waiters) === word) return word !== Lock.Free;
     } else if (late) {
       throw timedOut(locker, word);
     } else if (word & Lock.Waiters || Atomics.compareExchange(words, lock, word, word | Lock.Waiters) === word) {
-      overdue = sleep(words, lock, word | Lock.Waiters, napMs);
+      overdue = deadline.nap(words, lock, word | Lock.Waiters, napMs);
       if (overdue) napMs = Math.min(napMs * 2, LONGEST_NAP_MS);
     }
   }

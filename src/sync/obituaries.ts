@@ -3,7 +3,7 @@ import { invalidArgument } from '../errors.js';
 import { type Seat, Thread } from '../layout.js';
 import { ownIdentity, Witness } from '../platform/death-proof.js';
 import { announce, holdLifeLock, onDeath, usesWebLocks } from '../platform/web-locks.js';
-import { type Claim, idOf, Phase, seatOf, type ThreadTable } from './claims.js';
+import { type Claim, Phase, type ThreadTable } from './claims.js';
 
 /** What `watch` needs of a `Worker` from `node:worker_threads`. */
 export interface WatchableWorker {
@@ -13,6 +13,9 @@ export interface WatchableWorker {
 
 /** For each table, weakly so as to keep no buffer alive, the tokens whose locks this thread queues for. */
 const observed = new Map<WeakRef<ThreadTable>, Set<string>>();
+
+/** The id of this thread's set of Web Locks, once it has one. */
+let lockSet: number = 0;
 
 export function watchWorker(table: ThreadTable, worker: WatchableWorker): void {
   if (typeof worker?.once !== 'function' || typeof worker.threadId !== 'number') {
@@ -42,13 +45,10 @@ async function exchangeWebLocks(table: ThreadTable, id: number): Promise<void> {
     observed.set(new WeakRef(table), new Set([`${tokenLow} ${tokenHigh}`]));
   }
   observeAll();
-  if (!(await holdLifeLock(`${tokenLow} ${tokenHigh}`))) return;
+  lockSet = await holdLifeLock(`${tokenLow} ${tokenHigh}`);
+  if (lockSet === 0) return;
   // Only now: whoever queued for a lock that nobody held yet would take this thread for dead.
-  const seat = seatOf(id);
-  const claim = table.claim(seat);
-  if (claim.phase === Phase.Attached && idOf(seat, claim.generation) === id) {
-    table.replace(seat, claim, { ...claim, holder: Witness.WebLock });
-  }
+  table.attest(id, { witness: Witness.WebLock, fingerprint: lockSet, epoch: 0 });
   announce(observeAll);
   observeAll();
 }
@@ -74,9 +74,10 @@ function lockListener(weakTable: WeakRef<ThreadTable>, token: string): () => voi
   };
 }
 
-/** The token of a thread that holds its Web Lock. */
+/** The token of a thread that holds its Web Lock, in this thread's set. */
 function tokenOf(table: ThreadTable, seat: Seat, claim: Claim): string | undefined {
   if (claim.phase !== Phase.Attached || claim.holder !== Witness.WebLock) return undefined;
+  if (table.detail(seat, claim, Thread.Fingerprint) !== lockSet) return undefined;
   const token = `${table.detail(seat, claim, Thread.TokenLow)} ${table.detail(seat, claim, Thread.TokenHigh)}`;
   // The words could be the next holder's, whose lock may not be held yet.
   return table.claim(seat).generation === claim.generation ? token : undefined;

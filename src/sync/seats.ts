@@ -2,8 +2,8 @@
 import { show, ZsmallocError } from '../errors.js';
 import { Header, type Seat, Thread } from '../layout.js';
 import type { Settings } from '../options.js';
-import { type Identity, ownIdentity } from '../platform/death-proof.js';
-import { sleep } from '../platform/host.js';
+import { Deadline } from '../platform/clock.js';
+import { type Identity, lacksWitness, ownIdentity } from '../platform/death-proof.js';
 import { type Claim, Phase, type ThreadTable } from './claims.js';
 
 export interface Seating {
@@ -22,7 +22,7 @@ export function takeSeat(table: ThreadTable, settings: Settings): Seating {
     const seating = isOwn(table, seat, claim, identity) ? take(seat, claim) : undefined;
     if (seating) return seating;
   }
-  const deadline = performance.now() + settings.lockTimeoutMs;
+  const deadline = new Deadline(settings.lockTimeoutMs);
   for (;;) {
     for (let seat = 1; seat <= settings.maxThreads; seat++) {
       const claim = table.claim(seat);
@@ -36,14 +36,22 @@ export function takeSeat(table: ThreadTable, settings: Settings): Seating {
       if (seating) return seating;
       inFlux ||= claim.phase !== Phase.Attached;
     }
-    if (!inFlux || performance.now() > deadline) throw tooManyThreads(settings);
-    pause(table);
+    if (!inFlux || deadline.isPast) throw tooManyThreads(settings);
+    pause(table, deadline);
   }
 }
 
 /** Lets other threads run for a moment. The magic word never changes, so nothing wakes this early. */
-export function pause(table: ThreadTable): void {
-  sleep(table.words, Header.Magic, table.words[Header.Magic], 1);
+export function pause(table: ThreadTable, deadline: Deadline): void {
+  deadline.nap(table.words, Header.Magic, table.words[Header.Magic], 1);
+}
+
+/** Publishes a witness for a thread that took its seat with none. Returns false if it still has none. */
+export function publishWitness(table: ThreadTable, id: number): boolean {
+  const identity = ownIdentity();
+  if (lacksWitness()) return false;
+  table.attest(id, identity);
+  return true;
 }
 
 function isOwn(table: ThreadTable, seat: Seat, claim: Claim, identity: Identity): boolean {

@@ -3,6 +3,7 @@ import { headerOf, readPlan } from '../header.js';
 import { Heap } from '../heap/heap.js';
 import { allMappings, close } from '../heap/mappings.js';
 import { Alert, Header, Thread } from '../layout.js';
+import { lacksWitness } from '../platform/death-proof.js';
 import { Phase, ThreadTable } from '../sync/claims.js';
 import { exchangeWitnesses } from '../sync/obituaries.js';
 import { leaveSeat, takeSeat } from '../sync/seats.js';
@@ -54,6 +55,7 @@ function join(header: Int32Array<SharedArrayBuffer>): Attachment {
   // If anything below throws, the next attach of this thread finds the seat again.
   const seating = takeSeat(threads, settings);
   const heap = new Heap(plan, threads, seating, repair);
+  heap.unwitnessed = Number(lacksWitness());
   const attachment: Attachment = { heap, users: 0, ready: exchangeWitnesses(threads, heap.id) };
   if (seating.inherited) inherit(heap);
   const id = header[Header.IdLow];

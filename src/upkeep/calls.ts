@@ -3,11 +3,12 @@ import { show, ZsmallocError } from '../errors.js';
 import type { Heap } from '../heap/heap.js';
 import { drain, shed } from '../heap/thread-cache.js';
 import { Alert, Header } from '../layout.js';
+import { publishWitness } from '../sync/seats.js';
 import { recover } from './recover.js';
 
-/** Begins a call. The one test covers all that is unusual: a destroyed or nearly full pool, or unfinished work. */
+/** Begins a call. The one test covers all that is unusual: a destroyed or nearly full pool, unfinished work, no witness. */
 export function enter(heap: Heap): Heap {
-  if ((heap.words[Header.Alert] | heap.unfinished) !== 0) attend(heap);
+  if ((heap.words[Header.Alert] | heap.unfinished | heap.unwitnessed) !== 0) attend(heap);
   return heap;
 }
 
@@ -22,6 +23,7 @@ export function closedError(name: string, how: 'destroyed' | 'detached'): Zsmall
 
 function attend(heap: Heap): void {
   if (isDestroyed(heap)) throw closedError(heap.name, 'destroyed');
+  if (heap.unwitnessed !== 0 && publishWitness(heap.threads, heap.id)) heap.unwitnessed = 0;
   if (heap.unfinished !== 0) recover(heap, true);
   if (heap.words[Header.Alert] !== 0) giveBackExcess(heap);
 }

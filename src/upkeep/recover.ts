@@ -8,6 +8,7 @@ import { allMappings, mappingOf, retire } from '../heap/mappings.js';
 import { pinListOf, Pinned, reap } from '../heap/pins.js';
 import { countVacated, vacateSlot } from '../heap/zspages.js';
 import { Entry, type EntryIndex, Header, Moving, type Seat, State, Thread } from '../layout.js';
+import { Deadline } from '../platform/clock.js';
 import type { SizeClass } from '../size-classes.js';
 import { type Claim, Phase } from '../sync/claims.js';
 import { locked, mend } from '../sync/lock.js';
@@ -50,10 +51,10 @@ export function recover(heap: Heap, self: boolean): number {
 /** As `recover`, and also waits for the rescues that other threads have begun, whose memory is about to come back. */
 export function recoverFully(heap: Heap, self: boolean): number {
   let count = recover(heap, self);
-  const deadline = performance.now() + heap.lockTimeoutMs;
+  const deadline = new Deadline(heap.lockTimeoutMs);
   for (let seat = 1; seat <= heap.threads.top; seat++) {
-    while (heap.threads.claim(seat).phase === Phase.Rescuing && performance.now() < deadline) {
-      pause(heap.threads);
+    while (heap.threads.claim(seat).phase === Phase.Rescuing && !deadline.isPast) {
+      pause(heap.threads, deadline);
       count += recover(heap, false);
     }
   }

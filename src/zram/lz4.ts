@@ -132,7 +132,8 @@ function decode(blockEnd: number, length: number): boolean {
     }
     at = (at + literals) | 0;
     out = (out + literals) | 0;
-    if (at >= blockEnd) break;
+    // A block ends with literals, never within a match or straight after one.
+    if (at >= blockEnd) return at === blockEnd && out === length;
 
     const distance = view.getUint16(at, true);
     at = (at + 2) | 0;
@@ -152,5 +153,5 @@ function decode(blockEnd: number, length: number): boolean {
     }
     out = (out + count) | 0;
   }
-  return at === blockEnd && out === length;
+  return false;
 }

@@ -1,5 +1,5 @@
 import { spawnSync } from 'node:child_process';
-import { mkdtempSync, rmSync } from 'node:fs';
+import { mkdtempSync, realpathSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -61,7 +61,7 @@ export async function until(condition, what) {
 }
 
 export function tempFolder() {
-  const folder = mkdtempSync(join(tmpdir(), 'zsmalloc-test-'));
+  const folder = mkdtempSync(join(realpathSync(tmpdir()), 'zsmalloc-test-'));
   onTestFinished(() => rmSync(folder, { recursive: true, force: true }));
   return folder;
 }

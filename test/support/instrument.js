@@ -14,7 +14,7 @@ export async function bundle(edits = []) {
   const all = [['sync/lock.ts', /const SPINS = \d+/, 'const SPINS = 2'], ...edits];
   const edit = ({ path }) => {
     let contents = readFileSync(path, 'utf8');
-    for (const [file, from, to] of all.filter(([name]) => path.endsWith(name))) {
+    for (const [file, from, to] of all.filter(([name]) => path.replaceAll('\\', '/').endsWith(name))) {
       if (contents.replace(from, to) === contents) throw new Error(`${file} no longer has ${from}`);
       contents = contents.replace(from, to);
     }
@@ -44,17 +44,28 @@ export function instantiate(code, task, graves, hooks) {
   return compiled.get(key)(...Object.values(globals));
 }
 
+const PID = 1000;
+
 function fakeHost(task, graves) {
+  const isAlive = (id) => id === PID || (id < graves.length && Atomics.load(graves, id) === 0);
+  const need = (id, code) => {
+    if (!isAlive(id)) throw Object.assign(new Error(code), { code });
+    return id;
+  };
+  const idIn = (path) => Number(path.split('/')[4]);
   const fs = {
-    readlinkSync: () => `1/task/${task}`,
-    existsSync: () => true,
-    readFileSync(path) {
-      if (Atomics.load(graves, Number(path.split('/')[4]))) throw Object.assign(new Error(path), { code: 'ENOENT' });
-      return `1 (node) ${'7 '.repeat(30)}`;
-    },
+    readlinkSync: () => `${PID}/task/${task}`,
+    existsSync: (path) => isAlive(idIn(path)),
+    readFileSync: (path) => `${need(idIn(path), 'ENOENT')} (node) S${' 7'.repeat(30)}`,
   };
   const modules = { 'node:fs': fs, 'node:worker_threads': { threadId: task } };
-  const process = { platform: 'linux', versions: {}, getBuiltinModule: (name) => modules[name] };
+  const process = {
+    platform: 'linux',
+    pid: PID,
+    versions: {},
+    kill: (id) => need(id, 'ESRCH'),
+    getBuiltinModule: (name) => modules[name],
+  };
   let drawn = task << 20;
   const crypto = { getRandomValues: (words) => words.fill(Math.imul(++drawn, 0x9e3779b1)) };
   return { process, globalThis: { process, crypto } };

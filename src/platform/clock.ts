@@ -1,0 +1,77 @@
+/** Time and sleep. A test's fake timers can stop every clock, so no wait here trusts a clock alone. */
+import { builtin } from './host.js';
+
+/** Milliseconds from some start of this thread's own. An AudioWorklet has no `performance`. */
+export function now(): number {
+  return typeof performance === 'undefined' ? Date.now() : performance.now();
+}
+
+/** No processor makes this many atomic loads in a millisecond. */
+const SPINS_PER_MS = 2 ** 20;
+/** What a nap that ends early is taken to have lasted. */
+const SHORTEST_NAP_MS = 0.005;
+
+/** A page's main thread may not block. Nor may a worklet, which `sleep` finds out by trying. */
+let mayBlock: boolean = typeof document === 'undefined' || builtin('fs') !== undefined;
+
+/** Waits up to `ms` while `words[at]` is `value`. Returns whether the time ran out. */
+export function sleep(words: Int32Array, at: number, value: number, ms: number): boolean {
+  if (mayBlock) {
+    try {
+      return Atomics.wait(words, at, value, ms) === 'timed-out';
+    } catch (error) {
+      if (!(error instanceof TypeError)) throw error;
+      mayBlock = false;
+    }
+  }
+  const end = now() + ms;
+  for (let spins = 1; Atomics.load(words, at) === value; spins++) {
+    if (spins % 64 === 0 && (now() >= end || spins >= ms * SPINS_PER_MS)) return true;
+  }
+  return false;
+}
+
+/** A time limit, which is past once the clock says so, or once the naps taken under it add up to it. */
+export class Deadline {
+  readonly #ms: number;
+  readonly #start: number = now();
+  #napped: number = 0;
+
+  constructor(ms: number) {
+    this.#ms = ms;
+  }
+
+  get elapsed(): number {
+    return Math.max(now() - this.#start, this.#napped);
+  }
+
+  get isPast(): boolean {
+    return this.elapsed > this.#ms;
+  }
+
+  /** As `sleep`, and counts the time. */
+  nap(words: Int32Array, at: number, value: number, ms: number): boolean {
+    const timedOut = sleep(words, at, value, ms);
+    this.#napped += timedOut ? ms : SHORTEST_NAP_MS;
+    return timedOut;
+  }
+}
+
+/** Calls back after `ms`, by the first of a timer and a wait that fake timers leave alone. Returns what cancels it. */
+export function after(ms: number, callback: () => void): () => void {
+  const cancelled = new Int32Array(new SharedArrayBuffer(4));
+  const cancel = (): void => {
+    clearTimeout(timer);
+    cancelled[0] = 1;
+    Atomics.notify(cancelled, 0);
+  };
+  const fire = (): void => {
+    if (cancelled[0] !== 0) return;
+    cancel();
+    callback();
+  };
+  const timer = setTimeout(fire, ms);
+  if (typeof Atomics.waitAsync === 'function')
+    void Promise.resolve(Atomics.waitAsync(cancelled, 0, 0, ms).value).then(fire);
+  return cancel;
+}
