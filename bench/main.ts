@@ -27,6 +27,7 @@ const WORKLOADS: Record<string, () => Promise<Workload>> = {
   'cache-4k': async () => (await import('./workloads/cache.js')).cacheOf('4 KiB', 4096, 10_000),
   'small-caches': async () => (await import('./workloads/cache.js')).smallCaches,
   'hit-rate': async () => (await import('./workloads/cache.js')).hitRate,
+  loading: async () => (await import('./workloads/loading.js')).loading,
   codec: async () => (await import('./workloads/codec.js')).codec,
 };
 

@@ -1,9 +1,26 @@
-/** What the compiler cannot do: bundle two workers, and add the entries for `require`. */
-import { chmodSync, cpSync, mkdirSync, rmSync, statSync, writeFileSync } from 'node:fs';
-import { dirname, posix } from 'node:path';
-import { buildSync } from 'esbuild';
+/**
+ * Makes what is shipped from the compiler's output: a few ES modules in `dist/lib`, and CommonJS in `dist/cjs` for
+ * loaders that cannot require those. Every worker pays for the import, and a file costs more than its bytes do.
+ *
+ * Rollup joins the modules, because esbuild would turn `const` into `var`, whose value V8 does not compile in.
+ * Nothing is minified, so stack traces keep their names.
+ */
+import { chmodSync, cpSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
+import { buildSync, transformSync } from 'esbuild';
+import { type OutputOptions, type Plugin, rollup } from 'rollup';
 
-const ENTRIES = ['src/index.js', 'src/cache/index.js', 'src/compactor/index.js', 'workers/compactor.js'];
+const LIBRARY: Record<string, string> = {
+  index: 'src/index',
+  cache: 'src/cache/index',
+  compactor: 'src/compactor/index',
+  'compactor-worker': 'workers/compactor',
+};
+const COMMAND: Record<string, string> = {
+  cli: 'src/cli/main',
+  'pack-worker': 'workers/pack',
+  'stress-worker': 'workers/stress',
+};
 
 function embedWorker(): void {
   const [script] = buildSync({
@@ -12,6 +29,7 @@ function embedWorker(): void {
     format: 'iife',
     target: 'es2022',
     minifyWhitespace: true,
+    lineLimit: 160,
     legalComments: 'inline',
     write: false,
   }).outputFiles;
@@ -21,36 +39,59 @@ function embedWorker(): void {
   );
 }
 
-/** `stress --kill` spends most of its time starting workers, and one file loads much faster than fifty. */
-function bundleStressWorker(): void {
-  const file = 'dist/workers/stress.js';
-  buildSync({
-    entryPoints: [file],
-    outfile: file,
-    allowOverwrite: true,
-    bundle: true,
-    format: 'esm',
-    platform: 'node',
+/** The bundles lie side by side, so the files that the source names by a relative URL have other paths. */
+const flatPaths: Plugin = {
+  name: 'flat paths',
+  transform: (code: string): string =>
+    code
+      .replace(/'(?:\.\.\/)+workers\/(\w+)\.js'/g, "'./$1-worker.js'")
+      .replace("'../../../package.json'", "'../../package.json'"),
+};
+
+const noComments: Plugin = {
+  name: 'no comments',
+  transform: (code: string): string => transformSync(code, { legalComments: 'none' }).code,
+};
+
+async function bundle(entries: Record<string, string>, output: OutputOptions): Promise<void> {
+  const build = await rollup({
+    input: Object.fromEntries(Object.entries(entries).map(([name, path]) => [name, `dist/${path}.js`])),
+    external: (id: string): boolean => /^(node:.*|comlink|piscina)$/.test(id),
+    plugins: [flatPaths, noComments],
+    onwarn: ({ message }): never => {
+      throw new Error(message);
+    },
+  });
+  // All that the allocator's entry needs is one part, whichever other entries share pieces of it.
+  const core = resolve('dist/src/index.js');
+  await build.write({
+    ...output,
+    manualChunks: (id, { getModuleInfo }) => (getModuleInfo(core)?.importedIds.includes(id) ? 'core' : undefined),
+    chunkFileNames: '[name].part.js',
+    minifyInternalExports: false,
+    generatedCode: 'es2015',
   });
 }
 
-/** `require` gets the very modules that `import` does. Only the types are copied, so that they count as CommonJS. */
-function addRequireEntries(): void {
-  rmSync('dist/cjs', { recursive: true, force: true });
-  const isTypes = (path: string): boolean =>
-    path.endsWith('.d.ts') || (statSync(path).isDirectory() && !path.endsWith('cli'));
-  for (const folder of ['src', 'workers'])
-    cpSync(`dist/${folder}`, `dist/cjs/${folder}`, { recursive: true, filter: isTypes });
-  for (const task of ['pack', 'stress']) rmSync(`dist/cjs/workers/${task}.d.ts`);
-  writeFileSync('dist/cjs/package.json', '{ "type": "commonjs" }\n');
-  for (const entry of ENTRIES) {
-    const file = `dist/cjs/${entry}`;
-    mkdirSync(dirname(file), { recursive: true });
-    writeFileSync(file, `module.exports = require('${posix.relative(dirname(file), `dist/${entry}`)}');\n`);
+/** Copies a module's declarations, and all that they refer to. */
+function copyTypes(path: string, folder: string, done: Set<string>): void {
+  if (done.has(path)) return;
+  done.add(path);
+  cpSync(`dist/${path}.d.ts`, `${folder}/types/${path}.d.ts`);
+  for (const [, target] of readFileSync(`dist/${path}.d.ts`, 'utf8').matchAll(
+    /(?:from |import\()['"](\..*?)\.js['"]/g,
+  )) {
+    copyTypes(join(dirname(path), target), folder, done);
   }
 }
 
 embedWorker();
-bundleStressWorker();
-addRequireEntries();
-chmodSync('dist/src/cli/main.js', 0o755);
+for (const folder of ['dist/lib', 'dist/cjs']) {
+  rmSync(folder, { recursive: true, force: true });
+  const done = new Set<string>();
+  for (const path of Object.values(LIBRARY)) copyTypes(path, folder, done);
+}
+await bundle({ ...LIBRARY, ...COMMAND }, { dir: 'dist/lib', format: 'es' });
+await bundle(LIBRARY, { dir: 'dist/cjs', format: 'cjs' });
+writeFileSync('dist/cjs/package.json', '{ "type": "commonjs" }\n');
+chmodSync('dist/lib/cli.js', 0o755);

@@ -9,4 +9,4 @@ const namesFolder = parseArgs({ args, options, strict: false }).positionals.leng
 process.argv.splice(2, 0, 'pack', ...(namesFolder ? [] : [resolve('node_modules')]));
 // npm runs scripts in the package's folder, while the user's paths start from where they typed them.
 process.chdir(process.env.INIT_CWD ?? '.');
-await import('../src/cli/main.js');
+await import(new URL('../lib/cli.js', import.meta.url).href);

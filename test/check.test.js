@@ -1,11 +1,9 @@
 import { expect, test } from 'vitest';
-import { Pool } from 'zsmalloc';
-import { SharedCache } from 'zsmalloc/cache';
 import { annexLayoutOf } from '../dist/src/cache/annex.js';
-import { heapOf } from '../dist/src/pool.js';
 import { Node, Stripe, Top } from '../src/cache/annex.ts';
 import { Class, Entry, Header, Page, State } from '../src/layout.ts';
 import { bytesOf, codeOf, fragment, MiB } from './support/helpers.js';
+import { heapOf, Pool, SharedCache } from './support/internals.js';
 
 const POOL_DAMAGE = {
   'shares its slot': ({ words, one, two }) => (words[one + Entry.Location] = words[two + Entry.Location]),

@@ -129,7 +129,7 @@ test("under Node's permission model, leave to write temporary files is enough", 
   fs.writeFileSync(
     script,
     `const { Worker, isMainThread, parentPort, workerData } = require('node:worker_threads');
-    const { Pool } = require(${JSON.stringify(join(root, 'dist/src/index.js'))});
+    const { Pool } = require(${JSON.stringify(join(root, 'dist/lib/index.js'))});
     const pool = isMainThread ? Pool.create({ capacity: 2 ** 20 }) : Pool.attach(workerData);
     if (!isMainThread) parentPort.on('message', () => {}).postMessage('attached');
     else {

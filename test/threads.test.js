@@ -2,8 +2,8 @@ import { Worker } from 'node:worker_threads';
 import { describe, expect, test, vi } from 'vitest';
 import { Pool } from 'zsmalloc';
 import { startCompactor } from 'zsmalloc/compactor';
-import { heapOf } from '../dist/src/pool.js';
 import { bytesOf, fragment, inProcess, MiB, same, SEED, sharedWords, spawn, until, urlOf } from './support/helpers.js';
+import * as internals from './support/internals.js';
 
 test(`four workers trade self-checking objects while the compactor moves them (SEED=${SEED})`, async () => {
   const pool = Pool.create({ capacity: 64 * MiB });
@@ -132,8 +132,9 @@ describe('the compactor', () => {
   });
 
   test('rejects its pending calls when its worker dies, and the pool goes on', async () => {
+    const { heapOf, Pool, startCompactor } = internals;
     const pool = Pool.create({ capacity: MiB, lockTimeoutMs: 60_000 });
-    const worker = new Worker(new URL(urlOf('dist/workers/compactor.js')));
+    const worker = new Worker(new URL(urlOf('dist/lib/compactor-worker.js')));
     const compactor = await startCompactor(pool, { threshold: 1, worker });
     fragment(pool, 64, 512);
     pool.stats();

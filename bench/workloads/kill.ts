@@ -1,11 +1,10 @@
 import { once } from 'node:events';
 import { Worker } from 'node:worker_threads';
 import type { Heap } from '#internal/heap/heap.js';
+import { Pool } from '#internal/index.js';
 import { attach } from '#internal/upkeep/attachment.js';
 import { Phase } from '#internal/sync/claims.js';
-import { Pool } from 'zsmalloc';
 import type { Plan, Report, Row } from '../harness/results.js';
-import { populate } from '../jobs/population.js';
 
 /** The time from `terminate()` until this thread, which never yields, has been through the victim's class and recovered. */
 async function timeOneKill(pool: Pool, portable: boolean): Promise<number> {
@@ -25,7 +24,7 @@ async function timeOneKill(pool: Pool, portable: boolean): Promise<number> {
 
 export async function kill(report: Report, plan: Plan): Promise<void> {
   const pool = Pool.create({ capacity: 2 ** 28 });
-  populate(pool, plan.quick ? 1000 : 1e6, (i) => 32 + (i % 64));
+  for (let i = plan.quick ? 1000 : 1e6; i > 0; i--) pool.calloc(32 + (i % 64));
   const rows: Row[] = [];
   for (const [name, portable] of [
     ["Linux's proof", false],

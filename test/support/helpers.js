@@ -17,12 +17,13 @@ export const urlOf = (path) => new URL(`../../${path}`, import.meta.url).href;
 /** The seed of this run. Set SEED to repeat a failure. */
 export const SEED = Number(process.env.SEED ?? Math.floor(Math.random() * 2 ** 30));
 
-/** Source text that loads the package and the test data into `lib`. */
-const LOAD = `const lib = Object.assign({}, ...(await Promise.all(${JSON.stringify(
-  ['src/index', 'src/pool', 'src/cache/index', 'src/compactor/index', 'src/sync/lock', 'src/cli/random']
-    .map((path) => urlOf(`dist/${path}.js`))
-    .concat(urlOf('test/support/data.js')),
-)}.map((url) => import(url)))));`;
+/** Source text that loads the test data and the package into `lib`: as it is shipped, unless `fn` reaches inside. */
+function loaderFor(fn) {
+  const shipped = ['index', 'cache', 'compactor'].map((name) => `dist/lib/${name}.js`);
+  const modules = String(fn).includes('heapOf') ? ['test/support/internals.js'] : shipped;
+  const urls = [...modules, 'dist/src/cli/random.js', 'test/support/data.js'].map(urlOf);
+  return `const lib = Object.assign({}, ...(await Promise.all(${JSON.stringify(urls)}.map((url) => import(url)))));`;
+}
 
 /**
  * Runs `fn(lib, data, post)` on a real thread. `fn` is sent as text, so it can use nothing around it.
@@ -32,7 +33,7 @@ export function spawn(fn, data, { before = '', ...options } = {}) {
   const source = `(async () => {
     const { parentPort, workerData } = require('node:worker_threads');
     ${before}
-    ${LOAD}
+    ${loaderFor(fn)}
     parentPort.postMessage({ result: await (${fn})(lib, workerData, (post) => parentPort.postMessage({ post })) });
   })()`;
   const worker = new Worker(source, { eval: true, workerData: data, ...options });
@@ -47,7 +48,7 @@ export function spawn(fn, data, { before = '', ...options } = {}) {
 
 /** Runs `fn(lib)` in a process of its own, and returns how that ended. */
 export function inProcess(fn, nodeFlags = []) {
-  const source = `${LOAD} await (${fn})(lib);`;
+  const source = `${loaderFor(fn)} await (${fn})(lib);`;
   return spawnSync(process.execPath, [...nodeFlags, '--input-type=module', '-e', source], {
     encoding: 'utf8',
     timeout: 100_000,

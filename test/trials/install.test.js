@@ -4,7 +4,7 @@ import { pathToFileURL } from 'node:url';
 import { build } from 'esbuild';
 import { describe, expect, inject, test } from 'vitest';
 import { root, tempFolder } from '../support/helpers.js';
-import { extractCode, run, tool } from '../support/trials.js';
+import { extractCode, installed, run, tool } from '../support/trials.js';
 
 const app = inject('app');
 const node = process.execPath;
@@ -85,7 +85,14 @@ test("the README's first screen says that processes cannot share a pool", () => 
 });
 
 test('require gives the same classes as import', async () => {
-  expect(await run(app, node, 'required.cjs')).toBe('value 0\ntrue\n');
+  for (const runtime of [node, installed('node20/bin/node'), installed('@oven/bun-linux-x64/bin/bun')])
+    expect(await run(app, runtime, 'required.cjs')).toBe('value 0\ntrue\n');
+});
+
+test('a stack trace names the functions, and the tarball has no screenshot', async () => {
+  const script = "import { Pool } from 'zsmalloc'; Pool.create({ capacity: 2 ** 20 }).read(1)";
+  await expect(run(app, node, '--input-type=module', '-e', script)).rejects.toThrow(/at invalidHandle[^]*at Pool.read/);
+  expect(await run(app, 'tar', '-tf', inject('tarball'))).not.toContain('.png');
 });
 
 test.each([

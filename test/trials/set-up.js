@@ -4,6 +4,7 @@ import { cpSync, mkdirSync, mkdtempSync, readdirSync, rmSync, writeFileSync } fr
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { buildSync } from 'esbuild';
 
 const root = fileURLToPath(new URL('../..', import.meta.url));
 
@@ -17,6 +18,10 @@ export default function setUp({ provide }) {
   execFileSync('npm', ['install', '--prefer-offline', tarball], { cwd: app, stdio: 'pipe' });
   cpSync(join(root, 'test/trials/fixtures'), app, { recursive: true });
   cpSync(join(root, 'test/support/data.js'), join(app, 'data.js'));
+  // The package shows no lock, so the workers that hold one get a copy of the code that does.
+  const contents = "export { heapOf, Pool } from './pool.js'; export { locked } from './sync/lock.js';";
+  const stdin = { contents, resolveDir: join(root, 'dist/src') };
+  buildSync({ stdin, bundle: true, format: 'esm', outfile: join(app, 'internals.js') });
   provide('app', app);
   provide('tarball', tarball);
   return () => rmSync(folder, { recursive: true, force: true });
