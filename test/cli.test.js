@@ -5,7 +5,10 @@ import { describe, expect, test } from 'vitest';
 import { bytesOf, MiB, root, tempFolder } from './support/helpers.js';
 
 const zsmalloc = (...args) =>
-  spawnSync(process.execPath, [join(root, 'dist/src/cli/main.js'), ...args], { encoding: 'utf8' });
+  spawnSync(process.execPath, [join(root, 'dist/lib/cli.js'), ...args], { encoding: 'utf8' });
+
+// Windows has no such names, modes or special files, and macOS wants names in UTF-8.
+const [isLinux, isPosix] = [process.platform === 'linux', process.platform !== 'win32'];
 
 describe('pack', () => {
   test('stores and verifies files of every kind, and prints only JSON', () => {
@@ -14,15 +17,15 @@ describe('pack', () => {
       empty: '',
       zeros: Buffer.alloc(3 * 4096),
       noise: bytesOf(1, 2 * 4096),
-      'odd \n\u001b name é': 'x',
+      [isPosix ? 'odd \n\u001b name é' : 'odd name é']: 'x',
       'deep/large': Buffer.alloc(9 * MiB + 5, readFileSync(join(root, 'package-lock.json'))),
     };
     mkdirSync(join(folder, 'deep'));
     for (const [name, content] of Object.entries(files)) writeFileSync(join(folder, name), content);
-    writeFileSync(Buffer.concat([Buffer.from(`${folder}/`), Buffer.of(0xff)]), 'yz');
-    symlinkSync(folder, join(folder, 'loop'));
-    symlinkSync('nowhere', join(folder, 'broken'));
-    execFileSync('mkfifo', [join(folder, 'pipe')]);
+    writeFileSync(Buffer.concat([Buffer.from(`${folder}/`), Buffer.of(isLinux ? 0xff : 0x7a)]), 'yz');
+    symlinkSync(folder, join(folder, 'loop'), 'junction');
+    symlinkSync('nowhere', join(folder, 'broken'), 'junction');
+    if (isPosix) execFileSync('mkfifo', [join(folder, 'pipe')]);
 
     const { status, stdout, stderr } = zsmalloc('pack', folder, '--json', '--threads', '3');
     expect([status, stderr]).toEqual([0, '']);
@@ -39,13 +42,13 @@ describe('pack', () => {
     }
   });
 
-  test('names an unreadable file and goes on', () => {
+  test.runIf(isPosix)('names an unreadable file and goes on', () => {
     const folder = tempFolder();
     writeFileSync(join(folder, 'fine'), 'abc');
     writeFileSync(join(folder, 'secret\u001b[2J'), 'abc', { mode: 0 });
     chmodSync(folder, 0o755);
     // Root can read anything, unless it gives up the right to.
-    const command = [process.execPath, join(root, 'dist/src/cli/main.js'), 'pack', folder, '--json'];
+    const command = [process.execPath, join(root, 'dist/lib/cli.js'), 'pack', folder, '--json'];
     if (process.getuid() === 0) command.unshift('setpriv', '--bounding-set=-dac_override,-dac_read_search');
     const { status, stdout, stderr } = spawnSync(command[0], command.slice(1), { encoding: 'utf8' });
     expect([status, stderr]).toEqual([0, `zsmalloc: skipped "${folder}/secret\\u001b[2J": permission denied\n`]);
@@ -53,14 +56,14 @@ describe('pack', () => {
   });
 
   test("prints the tables, and writes a report in which the folder's name stays text", () => {
-    const folder = join(tempFolder(), '<img src=x onerror="1">');
+    const folder = join(tempFolder(), isPosix ? '<img src=x onerror="1">' : "&img 'x'");
     const report = join(tempFolder(), 'report.html');
     mkdirSync(folder);
     const { status, stdout } = zsmalloc('pack', folder, '--chain-size', '16', '--free', '1', '--html', report);
     expect(status).toBe(0);
     expect(stdout).toMatch(/obj_allocated[^]*mm_stat[^]*huge_pages_since[^]*Pages after compaction/);
     const html = readFileSync(report, 'utf8');
-    expect(html).toContain('&#60;img src=x onerror=&#34;1&#34;&#62;');
+    expect(html).toContain(isPosix ? '&#60;img src=x onerror=&#34;1&#34;&#62;' : '&#38;img &#39;x&#39;');
     expect(html + stdout).not.toMatch(/<img|<script|https?:|NaN/);
   });
 });
@@ -75,8 +78,8 @@ test('stress passes, and prints its seed', () => {
   expect([status, /seed 7[^]*Passed/.test(stdout)]).toEqual([0, true]);
 });
 
-test('a reader that closes the pipe early causes no error', () => {
-  const line = `"${process.execPath}" dist/src/cli/main.js pack workers | head -1`;
+test.runIf(isPosix)('a reader that closes the pipe early causes no error', () => {
+  const line = `"${process.execPath}" dist/lib/cli.js pack workers | head -1`;
   expect(spawnSync('sh', ['-c', line], { cwd: root, encoding: 'utf8' })).toMatchObject({
     stdout: 'Chain size 4\n',
     stderr: '',

@@ -1,3 +1,4 @@
+import { totalmem } from 'node:os';
 import { expect, test } from 'vitest';
 import { inProcess } from './support/helpers.js';
 
@@ -8,7 +9,10 @@ function measure(fn) {
   return JSON.parse(stdout);
 }
 
-test('a pool of 16 GiB touches a few MiB, and offsets past 2 GiB and 4 GiB work', () => {
+// Windows commits a whole buffer up front, and a small machine refuses one of this size.
+const hasRoom = process.platform !== 'win32' && totalmem() > 17 * 2 ** 30;
+
+test.runIf(hasRoom)('a pool of 16 GiB touches a few MiB, and offsets past 2 GiB and 4 GiB work', () => {
   const result = measure(({ Pool, bytesOf, same }) => {
     const before = process.memoryUsage.rss();
     const pool = Pool.create({ capacity: 2 ** 34, maxObjects: 2 ** 23 });

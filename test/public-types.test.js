@@ -46,7 +46,7 @@ test('the layers import one way', () => {
     /^sync\//,
     /./,
   ];
-  const layerOf = (file) => LAYERS.findIndex((pattern) => pattern.test(file));
+  const layerOf = (file) => LAYERS.findIndex((pattern) => pattern.test(file.replaceAll('\\', '/')));
   const files = readdirSync(join(root, 'src'), { recursive: true }).filter((file) => file.endsWith('.ts'));
   const upward = files.flatMap((file) =>
     [...readFileSync(join(root, 'src', file), 'utf8').matchAll(/from '(\..*?)'/g)]

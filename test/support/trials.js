@@ -15,6 +15,19 @@ export async function run(cwd, program, ...args) {
   }
 }
 
+/** A file of the runtimes and tools that only the trials use. */
+export function installed(path) {
+  const file = join(root, 'test/runtimes/node_modules', path);
+  if (!existsSync(file)) throw new Error(`${path} is missing. Run: npm run install:trials`);
+  return file;
+}
+
+export const ISOLATING_HEADERS = {
+  'Cross-Origin-Opener-Policy': 'same-origin',
+  'Cross-Origin-Embedder-Policy': 'require-corp',
+};
+export const STRICT_HEADERS = { ...ISOLATING_HEADERS, 'Content-Security-Policy': "default-src 'self'" };
+
 export const tool = (name) => join(root, 'node_modules/.bin', name);
 
 /**

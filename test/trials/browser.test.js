@@ -2,11 +2,9 @@ import { join } from 'node:path';
 import { build, createServer, preview } from 'vite';
 import { afterAll, beforeAll, expect, inject, onTestFinished, test } from 'vitest';
 import { root } from '../support/helpers.js';
-import { launchChromium } from '../support/trials.js';
+import { ISOLATING_HEADERS, launchChromium, STRICT_HEADERS } from '../support/trials.js';
 
 const app = inject('app');
-const ISOLATED = { 'Cross-Origin-Opener-Policy': 'same-origin', 'Cross-Origin-Embedder-Policy': 'require-corp' };
-const STRICT = { ...ISOLATED, 'Content-Security-Policy': "default-src 'self'" };
 const project = { root: app, configFile: false, logLevel: 'warn' };
 const loopback = { host: '127.0.0.1', port: 0 };
 
@@ -31,7 +29,7 @@ async function open(server, path) {
 }
 
 /** Runs one of `page.js`'s trials in the application that Vite built with no configuration. */
-async function trial(name, headers = STRICT) {
+async function trial(name, headers = STRICT_HEADERS) {
   const page = await open(await preview({ ...project, preview: { ...loopback, headers } }), `#${name}`);
   return page.evaluate('globalThis.outcome');
 }
@@ -64,6 +62,14 @@ test("a call rejects when the compactor's web worker was terminated", async () =
   expect(await trial('compactorDies')).toBe('ERR_ZS_CLOSED');
 });
 
+test('an AudioWorklet attaches, allocates and waits for a lock', async () => {
+  expect(await trial('worklet')).toEqual({ byte: 7, size: 512 });
+});
+
+test('a frame with other Web Locks, and its workers, take no live thread for dead', async () => {
+  expect(await trial('credentialless')).toEqual({ recovered: 0, threads: 4, afterKill: 1 });
+});
+
 test('without cross-origin isolation the import works, and create names the two headers', async () => {
   expect(await trial('create', {})).toMatch(
     /^ERR_ZS_UNSUPPORTED .*Cross-Origin-Opener-Policy.*Cross-Origin-Embedder-Policy/,
@@ -71,7 +77,7 @@ test('without cross-origin isolation the import works, and create names the two 
 });
 
 test("the compactor starts under Vite's development server too", async () => {
-  const server = await createServer({ ...project, server: { ...loopback, headers: ISOLATED } });
+  const server = await createServer({ ...project, server: { ...loopback, headers: ISOLATING_HEADERS } });
   const page = await open(await server.listen(), 'compact.html');
   expect(await page.evaluate('globalThis.outcome')).toBe('100 pages freed');
 });
