@@ -7,7 +7,7 @@ export default defineConfig({
   test: {
     maxWorkers: 2,
     projects: [
-      { test: { ...common, name: 'core', include: ['test/*.test.js'] } },
+      { test: { ...common, name: 'core', include: ['test/*/*.test.js'], exclude: ['test/trials/*'] } },
       { test: { ...common, name: 'trials', include: ['test/trials/*.test.js'], globalSetup: 'test/trials/set-up.js' } },
     ],
   },

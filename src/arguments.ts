@@ -70,3 +70,7 @@ export function toOffset(offset: unknown): number {
   if (typeof offset === 'number' && (offset | 0) === offset && offset >= 0) return offset | 0;
   throw invalidArgument('offset', "an integer from 0 to the object's size", offset);
 }
+
+export function roundUp(value: number, unit: number): number {
+  return Math.ceil(value / unit) * unit;
+}

@@ -1,6 +1,6 @@
 export { ZsmallocError, type ZsmallocErrorCode } from './errors.js';
-export { formatClasses } from './format-classes.js';
-export type { Handle } from './handle.js';
-export type { PoolOptions } from './options.js';
-export { type MapMode, Pool } from './pool.js';
-export type { ClassStats, PoolStats } from './stats-types.js';
+export { formatClasses } from './pool/format-classes.js';
+export type { Handle } from './layout/handle.js';
+export type { PoolOptions } from './layout/options.js';
+export { type MapMode, Pool } from './pool/pool.js';
+export type { ClassStats, PoolStats } from './upkeep/stats-types.js';

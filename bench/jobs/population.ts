@@ -1,7 +1,7 @@
 /** Work on a pool that holds very many objects. */
 import { type Draw, seeded } from '#internal/cli/random.js';
 import type { Heap } from '#internal/heap/heap.js';
-import { attach } from '#internal/upkeep/attachment.js';
+import { attach } from '#internal/pool/attachment.js';
 import { compact } from '#internal/upkeep/compact.js';
 import { type Handle, Pool } from 'zsmalloc';
 import type { Chunk } from '../harness/crew.js';

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { Worker } from 'node:worker_threads';
 import type { Heap } from '#internal/heap/heap.js';
 import { Pool } from '#internal/index.js';
-import { attach } from '#internal/upkeep/attachment.js';
+import { attach } from '#internal/pool/attachment.js';
 import { Phase } from '#internal/sync/claims.js';
 import type { Plan, Report, Row } from '../harness/results.js';
 

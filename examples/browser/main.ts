@@ -1,7 +1,7 @@
 // A live map of a pool while web workers churn it. Start it with `npm run demo`.
 import { Pool } from 'zsmalloc';
 import { type Compactor, startCompactor } from 'zsmalloc/compactor';
-import { mapPainter, PAGES, showLegend } from './map.js';
+import { PAGES, paintMap, showLegend } from './map.js';
 import type { Start } from './worker.js';
 
 const element = <T extends HTMLElement>(id: string): T => document.getElementById(id) as T;
@@ -52,7 +52,6 @@ onClick('kill', async () => {
 });
 
 showLegend(element('legend'));
-const paint = mapPainter(element('map'), pool.buffer);
 setInterval(() => {
   pool.recover();
   const { bytesStored, pagesUsed, pageSize, pagesCompacted, threads } = pool.stats();
@@ -62,5 +61,5 @@ setInterval(() => {
   show('ratio', bytesStored > 0 ? ((pagesUsed * pageSize) / bytesStored).toFixed(2) : '–');
   show('compacted', pagesCompacted.toLocaleString('en-US'));
   show('deaths', `${killed} / ${Math.max(0, killed - Math.max(0, unnoticed))}`);
-  paint();
+  paintMap(element('map'), pool);
 }, 100);

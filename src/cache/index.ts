@@ -1,4 +1,4 @@
 export type { MmStat } from '../zram/mm-stat.js';
-export type { SharedCacheStats } from './stats-types.js';
-export type { SharedCacheOptions } from './options.js';
-export { SharedCache } from './shared-cache.js';
+export type { SharedCacheStats } from './calls/stats-types.js';
+export type { SharedCacheOptions } from './table/options.js';
+export { SharedCache } from './api/shared-cache.js';

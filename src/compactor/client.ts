@@ -3,7 +3,7 @@ import { wrap } from 'comlink';
 import { orDefault, toOptions } from '../arguments.js';
 import { invalidArgument, printable, show, ZsmallocError } from '../errors.js';
 import { after } from '../platform/clock.js';
-import { heapOf, type Pool } from '../pool.js';
+import { heapOf, type Pool } from '../pool/pool.js';
 import type { ThreadTable } from '../sync/claims.js';
 import { fromReply, type Reply, type Service } from './protocol.js';
 import type { CompactorStats } from './stats-types.js';

@@ -1,7 +1,7 @@
 /** Reads and writes of an object's bytes, each under a pin of its own. */
 import { ZsmallocError } from '../errors.js';
-import { entryOf, generationOf, type Handle } from '../handle.js';
-import { Entry, type EntryIndex } from '../layout.js';
+import { entryOf, generationOf, type Handle } from '../layout/handle.js';
+import { Entry, type EntryIndex } from '../layout/words.js';
 import { copyIn, copyOut } from './copy.js';
 import type { Heap, Pin } from './heap.js';
 import { invalidHandle } from './objects.js';

@@ -1,4 +1,4 @@
-import { Alert, Header } from '../layout.js';
+import { Alert, Header } from '../layout/words.js';
 import type { Heap } from './heap.js';
 
 /**

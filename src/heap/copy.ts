@@ -1,5 +1,5 @@
 /** Copies bytes into, out of and between slots. The caller keeps each slot in place, by a pin or a lock. */
-import { type Location, Page } from '../layout.js';
+import { type Location, Page } from '../layout/words.js';
 import { type Heap, Window } from './heap.js';
 
 /**

@@ -2,7 +2,7 @@
  * The allocator of handle entries. An entry is free when its state is idle and names no seat.
  * Threads take them in long runs, so that few cache lines hold entries of two threads.
  */
-import { Alert, Entry, type EntryIndex, Header, State } from '../layout.js';
+import { Alert, Entry, type EntryIndex, Header, State } from '../layout/words.js';
 import { locked } from '../sync/lock.js';
 import { signalScarcity } from './alerts.js';
 import type { Heap } from './heap.js';

@@ -5,8 +5,8 @@
  * With the helpers called rather than spelled out, V8's inlining budget runs out, the handle is boxed,
  * and a pair takes twice as long.
  */
-import type { Handle } from '../handle.js';
-import { Entry, Header, State } from '../layout.js';
+import type { Handle } from '../layout/handle.js';
+import { Entry, Header, State } from '../layout/words.js';
 import { type Heap, Limit, Lookup } from './heap.js';
 import { Pinned, reap } from './pins.js';
 

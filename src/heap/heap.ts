@@ -1,4 +1,4 @@
-import type { Plan } from '../header.js';
+import type { Plan } from '../layout/header.js';
 import {
   Class,
   Entry,
@@ -9,9 +9,9 @@ import {
   Page,
   type PageIndex,
   type Seat,
-} from '../layout.js';
-import type { Settings } from '../options.js';
-import type { Geometry, SizeClass } from '../size-classes.js';
+} from '../layout/words.js';
+import type { Settings } from '../layout/options.js';
+import type { Geometry, SizeClass } from '../layout/size-classes.js';
 import { idOf, type ThreadTable } from '../sync/claims.js';
 import type { Locker } from '../sync/lock.js';
 import type { Seating } from '../sync/seats.js';
@@ -79,6 +79,8 @@ export class Heap implements Locker {
    * earlier one short (or a dead thread was met), and the thread first recovers.
    */
   unfinished: number = 0;
+  /** Whether the `transaction` in progress has made its change. */
+  committed: boolean = false;
   /** 1 while nobody could prove this thread dead for want of a witness, which each call then looks for. */
   unwitnessed: number = 0;
 

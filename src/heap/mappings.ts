@@ -1,8 +1,9 @@
 /** A thread's mappings: pins that outlast a call, each with its view, in a small hash table by entry. */
 import { show, ZsmallocError } from '../errors.js';
-import { entryOf, generationOf, type Handle } from '../handle.js';
-import type { EntryIndex, Location } from '../layout.js';
+import { entryOf, generationOf, type Handle } from '../layout/handle.js';
+import type { EntryIndex, Location } from '../layout/words.js';
 import { beginAccess, pinnedSize } from './access.js';
+import { transaction } from './bracket.js';
 import { copyIn, copyOut, firstPart, viewAt } from './copy.js';
 import { type Heap, Limit, type Mapping } from './heap.js';
 import { exists, invalidHandle } from './objects.js';
@@ -38,6 +39,7 @@ export function map(heap: Heap, handle: Handle, writable: boolean): Mapping {
   const mapping = { entry, generation, pin, location, view, isCopy, writable, depth: 1, next: heap.mappings[bucket] };
   heap.mappings[bucket] = mapping;
   heap.mappingCount++;
+  // Closes the bracket of `beginAccess`, and keeps the pin.
   heap.unfinished--;
   return mapping;
 }
@@ -81,15 +83,15 @@ function notMapped(handle: unknown): ZsmallocError {
 }
 
 export function close(heap: Heap, mapping: Mapping): void {
-  retire(heap, mapping);
   // After an unfinished call the cache cannot be trusted with a freed object. Recovery removes the pin.
-  if (heap.unfinished++ !== 0) return;
-  try {
-    unpin(heap, mapping.entry, mapping.pin);
-    heap.unfinished--;
-  } catch {
-    // The mapping is gone, so the call must not fail. The next call finishes, or reports why it cannot.
-  }
+  if (heap.unfinished !== 0) retire(heap, mapping);
+  else transaction(heap, retireAndUnpin, heap, mapping, undefined);
+}
+
+function retireAndUnpin(heap: Heap, mapping: Mapping): void {
+  retire(heap, mapping);
+  heap.committed = true;
+  unpin(heap, mapping.entry, mapping.pin);
 }
 
 /** Writes a private copy back and forgets the mapping, but leaves its pin. */

@@ -1,10 +1,10 @@
 /** An object's life: it takes a ready entry, gets a handle, and ends. Each change of state is one store. */
 import { show, ZsmallocError } from '../errors.js';
-import { type Handle, handleOf, isLive } from '../handle.js';
-import { Entry, type EntryIndex, State } from '../layout.js';
+import { entryOf, generationOf, type Handle, handleOf, isLive } from '../layout/handle.js';
+import { Entry, type EntryIndex, State } from '../layout/words.js';
 import type { Heap } from './heap.js';
 import { idleAfter, reap } from './pins.js';
-import { keep, popReady, tidy } from './thread-cache.js';
+import { keep, popReady } from './thread-cache.js';
 
 export function invalidHandle(heap: Heap, handle: unknown): ZsmallocError {
   if (typeof handle !== 'number') {
@@ -20,11 +20,10 @@ export function invalidHandle(heap: Heap, handle: unknown): ZsmallocError {
   );
 }
 
-/** Makes an object of the class's first ready entry, with no atomic operation. */
-export function allocate(heap: Heap, classIndex: number, size: number): Handle {
+/** Makes an object of the first ready entry of its size's class, with no atomic operation. */
+export function allocate(heap: Heap, size: number): Handle {
   const { words } = heap;
-  heap.unfinished++;
-  const entry = popReady(heap, classIndex);
+  const entry = popReady(heap, heap.indexBySize[(size + 15) >> 4]);
   const at = heap.entryRecord(entry);
   const generation = words[at + Entry.State] & State.GenerationMask;
   const handle = handleOf(entry, generation);
@@ -32,7 +31,6 @@ export function allocate(heap: Heap, classIndex: number, size: number): Handle {
   // The commit. No other thread writes an idle entry's state, and whatever carries the handle to
   // another thread carries these two stores with it.
   words[at + Entry.State] = generation | State.Live;
-  heap.unfinished--;
   return handle;
 }
 
@@ -58,32 +56,22 @@ export function publish(heap: Heap, entry: EntryIndex): Handle {
   return handle;
 }
 
-/** Ends a live object. Returns false, having changed nothing, if there is none of this generation. */
-export function release(heap: Heap, entry: EntryIndex, generation: number): boolean {
-  const live = generation | State.Live;
-  const at = heap.entryRecord(entry) + Entry.State;
-  // The commit, which one of two racing frees wins. If the thread dies after it, the state names its seat.
-  const found = Atomics.compareExchange(heap.words, at, live, idleAfter(heap, live));
-  if (found !== live && !makeGhost(heap, at, generation, found)) return false;
-  try {
-    heap.unfinished++;
-    if (found === live) keep(heap, entry);
-    else reap(heap, entry);
-    tidy(heap);
-    heap.unfinished--;
-  } catch {
-    // The object is freed, so the call must not fail. The next call finishes, or reports why it cannot.
-  }
-  return true;
+/** Ends a user's object, as a `transaction`. Returns false, having changed nothing, if the handle is not live. */
+export function release(heap: Heap, handle: Handle): boolean {
+  return end(heap, entryOf(handle, heap.maxObjects), generationOf(handle), true);
 }
 
-/** As `release`, for a caller that tidies the cache itself and whose own repair covers an exception. */
-export function end(heap: Heap, entry: EntryIndex, generation: number): void {
+/** Ends an object, unless there is none of this generation. `isCommit` says that this is the call's purpose. */
+export function end(heap: Heap, entry: EntryIndex, generation: number, isCommit: boolean): boolean {
   const live = generation | State.Live;
   const at = heap.entryRecord(entry) + Entry.State;
+  // One of two racing frees wins. If the thread dies after this, the state names its seat.
   const found = Atomics.compareExchange(heap.words, at, live, idleAfter(heap, live));
+  if (found !== live && !makeGhost(heap, at, generation, found)) return false;
+  if (isCommit) heap.committed = true;
   if (found === live) keep(heap, entry);
-  else if (makeGhost(heap, at, generation, found)) reap(heap, entry);
+  else reap(heap, entry);
+  return true;
 }
 
 /** Takes the handle from an object that may be pinned. */

@@ -1,6 +1,6 @@
 /** The page allocator. A page is free when its owner word is 0; the set of free pages is derived from that. */
-import { Alert, Header, Owner, Page, type PageIndex } from '../layout.js';
-import type { SizeClass } from '../size-classes.js';
+import { Alert, Header, Owner, Page, type PageIndex } from '../layout/words.js';
+import type { SizeClass } from '../layout/size-classes.js';
 import { locked } from '../sync/lock.js';
 import { signalScarcity } from './alerts.js';
 import type { Heap } from './heap.js';

@@ -8,8 +8,8 @@
  * A pinner announces itself and then reads the location; a mover flags the location and then looks
  * for pins. All four steps are atomic, so at least one of the two sees the other.
  */
-import { isLive } from '../handle.js';
-import { Entry, type EntryIndex, type Location, type Seat, State, Thread } from '../layout.js';
+import { isLive } from '../layout/handle.js';
+import { Entry, type EntryIndex, type Location, type Seat, State, Thread } from '../layout/words.js';
 import { locked } from '../sync/lock.js';
 import type { Heap, Pin } from './heap.js';
 import { keep, tidy } from './thread-cache.js';

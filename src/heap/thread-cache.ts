@@ -4,8 +4,8 @@
  *
  *   cacheLoad = Σ cost of its class, over the ready entries ≤ cacheBudget
  */
-import { Entry, type EntryIndex, Header, List, type PageIndex } from '../layout.js';
-import type { SizeClass } from '../size-classes.js';
+import { Entry, type EntryIndex, Header, List, type PageIndex } from '../layout/words.js';
+import type { SizeClass } from '../layout/size-classes.js';
 import { locked } from '../sync/lock.js';
 import { returnSpares, spareAllowance, stockSpares } from './entries.js';
 import { type Heap, Limit } from './heap.js';

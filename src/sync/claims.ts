@@ -4,7 +4,7 @@
  * A seat's claim is one 64-bit word, so the step that takes a seat also publishes the means to
  * prove its holder dead, and a verdict on one holder can never land on the next.
  */
-import { Header, type Seat, Thread } from '../layout.js';
+import { Header, type Seat, Thread } from '../layout/words.js';
 import { type Evidence, type Identity, isProvenDead, Witness } from '../platform/death-proof.js';
 
 export const enum Phase {

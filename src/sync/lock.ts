@@ -38,6 +38,17 @@ export function locked<L extends Locker, A, R>(
   body: (locker: L, argument: A) => R,
   argument: A,
 ): R {
+  return lockedFor(locker, lock, body, locker, argument);
+}
+
+/** As `locked`, for a `body` that works on something other than the locker. */
+export function lockedFor<O, A, R>(
+  locker: Locker,
+  lock: number,
+  body: (owner: O, argument: A) => R,
+  owner: O,
+  argument: A,
+): R {
   const { words, id } = locker;
   let result: R;
   let finished = false;
@@ -46,7 +57,7 @@ export function locked<L extends Locker, A, R>(
     if (Atomics.compareExchange(words, lock, Lock.Free, id) !== Lock.Free && contend(locker, lock)) {
       locker.repair(lock);
     }
-    result = body(locker, argument);
+    result = body(owner, argument);
     finished = true;
     // A thread that dies before the notify wakes nobody, which is why sleepers only nap.
     if (Atomics.exchange(words, lock, Lock.Free) & Lock.Waiters) Atomics.notify(words, lock, 1);

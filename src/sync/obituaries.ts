@@ -1,6 +1,6 @@
 /** Proofs of death that arrive through an event loop: Web Locks in browsers, and a Node worker's `exit`. */
 import { invalidArgument } from '../errors.js';
-import { type Seat, Thread } from '../layout.js';
+import { type Seat, Thread } from '../layout/words.js';
 import { ownIdentity, Witness } from '../platform/death-proof.js';
 import { announce, holdLifeLock, onDeath, usesWebLocks } from '../platform/web-locks.js';
 import { type Claim, Phase, type ThreadTable } from './claims.js';

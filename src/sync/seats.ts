@@ -1,7 +1,7 @@
 /** How a thread takes a seat in the thread table, and leaves it. */
 import { show, ZsmallocError } from '../errors.js';
-import { Header, type Seat, Thread } from '../layout.js';
-import type { Settings } from '../options.js';
+import { Header, type Seat, Thread } from '../layout/words.js';
+import type { Settings } from '../layout/options.js';
 import { Deadline } from '../platform/clock.js';
 import { type Identity, lacksWitness, ownIdentity } from '../platform/death-proof.js';
 import { type Claim, Phase, type ThreadTable } from './claims.js';

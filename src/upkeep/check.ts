@@ -3,15 +3,15 @@
  * changing in other threads' fast paths, and are judged only if they are the same a moment later.
  */
 import { corrupt } from '../errors.js';
-import { hasHandle } from '../handle.js';
+import { hasHandle } from '../layout/handle.js';
 import type { Heap } from '../heap/heap.js';
 import type { IndexSet } from '../heap/index-set.js';
 import { allMappings, mappingOf } from '../heap/mappings.js';
 import { pageCount } from '../heap/pages.js';
 import { isPinned, Pinned } from '../heap/pins.js';
 import { firstOnList, slotBitsOf, slotNumber } from '../heap/zspages.js';
-import { Class, Entry, type EntryIndex, Header, List, Page, type PageIndex, State } from '../layout.js';
-import { fullnessGroup, type SizeClass } from '../size-classes.js';
+import { Class, Entry, type EntryIndex, Header, List, Page, type PageIndex, State } from '../layout/words.js';
+import { fullnessGroup, type SizeClass } from '../layout/size-classes.js';
 import { Phase } from '../sync/claims.js';
 import { locked } from '../sync/lock.js';
 

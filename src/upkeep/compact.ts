@@ -15,8 +15,18 @@ import {
   takeSlots,
   vacateSlot,
 } from '../heap/zspages.js';
-import { Class, Entry, type EntryIndex, Header, List, type Location, Moving, Page, type PageIndex } from '../layout.js';
-import { fullnessGroup, type SizeClass } from '../size-classes.js';
+import {
+  Class,
+  Entry,
+  type EntryIndex,
+  Header,
+  List,
+  type Location,
+  Moving,
+  Page,
+  type PageIndex,
+} from '../layout/words.js';
+import { fullnessGroup, type SizeClass } from '../layout/size-classes.js';
 import { locked } from '../sync/lock.js';
 
 /** In a quiet pool one round does all. More are for pinned objects, and for what other threads change. */

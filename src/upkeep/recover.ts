@@ -2,14 +2,15 @@
  * Gives back what a dead thread held: locks, pins, cached slots, entries and its seat. A thread whose
  * own call was cut short by an exception cleans up after itself in the same way.
  */
+import { bracket } from '../heap/bracket.js';
 import { limitSpares } from '../heap/thread-cache.js';
 import type { Heap } from '../heap/heap.js';
 import { allMappings, mappingOf, retire } from '../heap/mappings.js';
 import { pinListOf, Pinned, reap } from '../heap/pins.js';
 import { countVacated, vacateSlot } from '../heap/zspages.js';
-import { Entry, type EntryIndex, Header, Moving, type Seat, State, Thread } from '../layout.js';
+import { Entry, type EntryIndex, Header, Moving, type Seat, State, Thread } from '../layout/words.js';
 import { Deadline } from '../platform/clock.js';
-import type { SizeClass } from '../size-classes.js';
+import type { SizeClass } from '../layout/size-classes.js';
 import { type Claim, Phase } from '../sync/claims.js';
 import { locked, mend } from '../sync/lock.js';
 import { pause } from '../sync/seats.js';
@@ -20,9 +21,14 @@ import { pause } from '../sync/seats.js';
  * but its mappings.
  */
 export function recover(heap: Heap, self: boolean): number {
+  const count = bracket(heap, rescueAll, heap, self);
+  if (self) heap.unfinished = 0;
+  return count;
+}
+
+function rescueAll(heap: Heap, self: boolean): number {
   const { threads } = heap;
   const rescues = new Map<Seat, Claim>();
-  heap.unfinished++;
   try {
     for (let seat = 1; seat <= threads.top; seat++) {
       const claim = seat === heap.seat ? undefined : threads.probe(seat);
@@ -44,7 +50,6 @@ export function recover(heap: Heap, self: boolean): number {
     throw error;
   }
   for (const [seat, rescue] of rescues) threads.replace(seat, rescue, { ...rescue, phase: Phase.Vacant, holder: 0 });
-  heap.unfinished = self ? 0 : heap.unfinished - 1;
   return rescues.size;
 }
 

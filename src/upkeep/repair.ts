@@ -2,17 +2,18 @@
  * Rebuilds what one lock guards from the truth, after its owner stopped midway. A repair reads no
  * derived word that it has not written itself, so a rescuer that dies in turn does no harm.
  */
+import { suspectDebris } from '../heap/bracket.js';
 import { setEntriesTaken } from '../heap/entries.js';
 import type { Heap } from '../heap/heap.js';
 import { releasePage, setPagesUsed } from '../heap/pages.js';
 import { formatZspage, link, slotBitsOf, slotNumber } from '../heap/zspages.js';
-import { Class, Entry, Header, List, Moving, Page, type PageIndex, State } from '../layout.js';
-import { fullnessGroup, type SizeClass } from '../size-classes.js';
+import { Class, Entry, Header, List, Moving, Page, type PageIndex, State } from '../layout/words.js';
+import { fullnessGroup, type SizeClass } from '../layout/size-classes.js';
 import { locked } from '../sync/lock.js';
 
 export function repair(heap: Heap, lock: number): void {
-  // The last owner has probably left more behind than this lock. The next call looks.
-  heap.unfinished++;
+  // The last owner has probably left more behind than this lock.
+  suspectDebris(heap);
   if (lock === Header.PageLock) repairPages(heap);
   else if (lock === Header.EntryLock) repairEntries(heap);
   else repairClass(heap, heap.geometry.byIndex[(lock - heap.layout.classes) / Class.Words]);

@@ -1,9 +1,9 @@
 /** Statistics, counted from the truth with no lock, so that no fast path has to keep a counter. */
-import { type Handle, handleOf, hasHandle } from '../handle.js';
+import { type Handle, handleOf, hasHandle } from '../layout/handle.js';
 import type { Heap } from '../heap/heap.js';
-import { Entry, Header, List, Moving, Page, State, Thread } from '../layout.js';
-import { freeablePages, fullnessGroup, type SizeClass } from '../size-classes.js';
-import type { ClassStats, PoolStats } from '../stats-types.js';
+import { Entry, Header, List, Moving, Page, State, Thread } from '../layout/words.js';
+import { freeablePages, fullnessGroup, type SizeClass } from '../layout/size-classes.js';
+import type { ClassStats, PoolStats } from './stats-types.js';
 import { Phase } from '../sync/claims.js';
 import { sizeIfLive } from '../heap/objects.js';
 

@@ -1,4 +1,3 @@
-import type { PoolStats } from '../stats-types.js';
 import { Form } from './page-codec.js';
 
 /** zram's `mm_stat`, by its column names and in its order. */
@@ -49,7 +48,7 @@ export function countPage(tally: Tally, form: Form, plainBytes: number, storedBy
   if (form === Form.Huge) tally.hugePages++;
 }
 
-type PoolFigures = Pick<PoolStats, 'pageSize' | 'capacity' | 'pagesUsed' | 'pagesUsedMax' | 'pagesCompacted'>;
+type PoolFigures = Record<'pageSize' | 'capacity' | 'pagesUsed' | 'pagesUsedMax' | 'pagesCompacted', number>;
 
 export function mmStatOf(tally: Tally, hugePagesEver: number, pool: PoolFigures): MmStat {
   return {

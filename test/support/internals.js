@@ -2,5 +2,5 @@
 export * from '../../dist/src/index.js';
 export * from '../../dist/src/cache/index.js';
 export * from '../../dist/src/compactor/index.js';
-export { heapOf } from '../../dist/src/pool.js';
+export { heapOf } from '../../dist/src/pool/pool.js';
 export { locked } from '../../dist/src/sync/lock.js';

@@ -19,7 +19,7 @@ export default function setUp({ provide }) {
   cpSync(join(root, 'test/trials/fixtures'), app, { recursive: true });
   cpSync(join(root, 'test/support/data.js'), join(app, 'data.js'));
   // The package shows no lock, so the workers that hold one get a copy of the code that does.
-  const contents = "export { heapOf, Pool } from './pool.js'; export { locked } from './sync/lock.js';";
+  const contents = "export { heapOf, Pool } from './pool/pool.js'; export { locked } from './sync/lock.js';";
   const stdin = { contents, resolveDir: join(root, 'dist/src') };
   buildSync({ stdin, bundle: true, format: 'esm', outfile: join(app, 'internals.js') });
   provide('app', app);

@@ -1,6 +1,5 @@
 /** A zram disk: numbered pages in a pool, and a shared table of where each is. Threads work on distinct pages. */
-import type { Handle } from '../../handle.js';
-import { Pool } from '../../pool.js';
+import { type Handle, Pool } from '../../index.js';
 import { countPage, type Tally } from '../../zram/mm-stat.js';
 import { decodePage, encodePage, Form, WORD_BYTES } from '../../zram/page-codec.js';
 import { PAGE_SIZE } from './files.js';

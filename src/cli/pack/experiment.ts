@@ -1,10 +1,7 @@
 /** One run of the experiment, at one chain size. */
 import type { Piscina } from 'piscina';
 import { startCompactor } from '../../compactor/index.js';
-import { MAX_CAPACITY, MAX_OBJECTS } from '../../options.js';
-import { heapOf, Pool } from '../../pool.js';
-import type { PoolStats } from '../../stats-types.js';
-import { pageMap } from '../../upkeep/page-map.js';
+import { Pool, type PoolStats } from '../../index.js';
 import { addTally, emptyTally, type MmStat, mmStatOf } from '../../zram/mm-stat.js';
 import { showProgress } from '../text.js';
 import { createTable } from './disk.js';
@@ -13,7 +10,7 @@ import type { Result, Task } from './tasks.js';
 
 export interface Snapshot {
   readonly stats: PoolStats;
-  /** See `pageMap`. */
+  /** Evenly spaced values of `pool.pageMap()`. */
   readonly map: Uint8Array;
 }
 
@@ -38,6 +35,8 @@ export interface Experiment {
 }
 
 const MAP_CELLS = 4096;
+/** A pool's limits. */
+const [MAX_CAPACITY, MAX_OBJECTS] = [2 ** 34, 2 ** 29];
 /** This much of the share is freed before the compactor starts, so that the holes can be seen. The rest races it. */
 const FREED_FIRST = 0.9;
 
@@ -51,6 +50,11 @@ function createPool(pages: number, chainSize: number, threads: number): Pool {
     maxThreads: threads + 2,
     chainSize,
   });
+}
+
+function sample(map: Uint8Array): Uint8Array {
+  const stride = Math.max(1, map.length / MAP_CELLS);
+  return Uint8Array.from({ length: Math.min(map.length, MAP_CELLS) }, (_, cell) => map[Math.floor(cell * stride)]);
 }
 
 export async function runExperiment(
@@ -81,7 +85,7 @@ export async function runExperiment(
   const { verifiedBytes } = await runStep('verifying', 'verify');
   const snapshot = (): Snapshot => ({
     stats: pool.stats(),
-    map: pageMap(heapOf(pool), stored.pagesUsedMax, MAP_CELLS),
+    map: sample(pool.pageMap().subarray(0, stored.pagesUsedMax)),
   });
 
   await runStep('freeing', 'free', freeShare * FREED_FIRST);

@@ -1,7 +1,6 @@
 /** The results of `pack` as one HTML file, with no script and nothing to fetch. */
 import { printable } from '../../errors.js';
-import type { ClassStats, PoolStats } from '../../stats-types.js';
-import { SHADES, shadeOf } from '../../upkeep/page-map.js';
+import type { ClassStats, PoolStats } from '../../index.js';
 import { counted, grouped, inBytes } from '../text.js';
 import type { Run, Snapshot } from './experiment.js';
 import { comparison, overhead, verdict } from './summary.js';
@@ -21,6 +20,20 @@ table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nu
 th, td { padding: 3px 10px; text-align: right; border-bottom: 1px solid #edf0f4 }
 th:first-child { text-align: left; padding-left: 0 } tbody th { font-weight: 400 }
 .key { display: inline-block; width: 11px; height: 11px; margin: 0 5px 0 14px; border-radius: 2px }`;
+
+/** The colours of a map, each up to its percent. From the second on they darken, so it reads without colour too. */
+const SHADES: readonly { readonly upTo: number; readonly colour: string; readonly name: string }[] = [
+  { upTo: 0, colour: '#e9edf2', name: 'free' },
+  { upTo: 29, colour: '#fbd38d', name: 'under 30%' },
+  { upTo: 59, colour: '#f6a04d', name: '30–59%' },
+  { upTo: 79, colour: '#d9683f', name: '60–79%' },
+  { upTo: 99, colour: '#7c5295', name: '80–99%' },
+  { upTo: 100, colour: '#1f4788', name: 'full' },
+];
+
+function shadeOf(percent: number): string {
+  return (SHADES.find(({ upTo }) => percent <= upTo) ?? SHADES[0]).colour;
+}
 
 function escape(text: string): string {
   return printable(text).replace(/[&<>"']/g, (character: string): string => `&#${character.charCodeAt(0)};`);

@@ -1,6 +1,5 @@
 /** The results of `pack` in words and as JSON. */
-import { formatClasses } from '../../format-classes.js';
-import type { PoolStats } from '../../stats-types.js';
+import { formatClasses, type PoolStats } from '../../index.js';
 import { counted, grouped, inBytes, ratio, table } from '../text.js';
 import type { Run } from './experiment.js';
 

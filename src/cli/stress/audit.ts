@@ -1,9 +1,7 @@
 /** What must hold between the rounds of a stress test, when no other thread is at work. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { SharedCache } from '../../cache/index.js';
-import type { Handle } from '../../handle.js';
-import type { Pool } from '../../pool.js';
-import type { ClassStats, PoolStats } from '../../stats-types.js';
+import type { ClassStats, Handle, Pool, PoolStats } from '../../index.js';
 import { verifyObject } from './churn.js';
 import { verifyValue } from './patterns.js';
 

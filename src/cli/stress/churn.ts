@@ -1,8 +1,7 @@
 /** A stress worker: it makes, checks and frees objects that it trades with the others, and works the cache. */
 import { SharedCache } from '../../cache/index.js';
 import { hasCode } from '../../errors.js';
-import type { Handle } from '../../handle.js';
-import { Pool } from '../../pool.js';
+import { type Handle, Pool } from '../../index.js';
 import { type Draw, seeded } from '../random.js';
 import { makeValue, pattern, seedOfHandle, verify, verifyValue } from './patterns.js';
 

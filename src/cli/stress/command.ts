@@ -1,5 +1,5 @@
 import { randomInt } from 'node:crypto';
-import type { PoolStats } from '../../stats-types.js';
+import type { PoolStats } from '../../index.js';
 import { counted, grouped, inBytes } from '../text.js';
 import { readFlags, toNumber, toWhole } from '../usage.js';
 import { runStress, type Totals } from './rounds.js';

@@ -4,9 +4,7 @@ import { Worker } from 'node:worker_threads';
 import { Piscina } from 'piscina';
 import { SharedCache } from '../../cache/index.js';
 import { type Compactor, startCompactor } from '../../compactor/index.js';
-import { WORKER_SOURCE } from '../../compactor/worker-source.js';
-import { Pool } from '../../pool.js';
-import type { PoolStats } from '../../stats-types.js';
+import { Pool, type PoolStats } from '../../index.js';
 import { type Draw, seeded } from '../random.js';
 import { audit, auditEmptied, type Subjects } from './audit.js';
 import { type Shift, Signal } from './churn.js';
@@ -128,7 +126,7 @@ async function runCompactors(rig: Rig, signals: Int32Array): Promise<void> {
   const { options, totals, draw } = rig;
   const tend = async (pool: Pool): Promise<void> => {
     while (!isOver(signals)) {
-      const worker = new Worker(WORKER_SOURCE, { eval: true });
+      const worker = new Worker(new URL('../../../workers/compactor.js', import.meta.url));
       const compactor: Compactor = await startCompactor(pool, { threshold: 0, worker });
       const end = options.kill ? performance.now() + draw(2000) : Infinity;
       while (!isOver(signals) && performance.now() < end) await sleep(10);

@@ -1,0 +1,114 @@
+/** Reads the whole index: its statistics, its keys and its invariants. */
+import { corrupt } from '../../errors.js';
+import { Generation, type ObjectNumber } from '../../kit/index.js';
+import { addTally, emptyTally, mmStatOf } from '../../zram/mm-stat.js';
+import { hashOfKey } from '../records/hash.js';
+import { keyOf } from '../records/key.js';
+import { accountOf } from '../table/buckets.js';
+import { loadStart } from '../table/pieces.js';
+import { forEachLivePiece, survey } from '../table/repair.js';
+import { earlier, hitsWord, isDue, type Table } from '../table/table.js';
+import { Node, Stripe, Tag, Top } from '../table/words.js';
+import type { SharedCacheStats } from './stats-types.js';
+
+/** With no lock, so it is exact only when no other thread is in a call. */
+export function collectCacheStats(table: Table): SharedCacheStats {
+  table.room.giveBack();
+  const tally = emptyTally();
+  for (const stripe of table.stripes()) addTally(tally, accountOf(table, stripe));
+  const sum = (word: Stripe): number => {
+    let total = 0;
+    for (const stripe of table.stripes()) total += table.get(stripe + word);
+    return total;
+  };
+  let hits = sum(Stripe.Hits);
+  for (let seat = table.peers.topSeat; seat > 0; seat--) hits += table.get(hitsWord(table.layout, seat));
+  // The tables of pieces and of expiries are touched only by caches that use them.
+  const uses = table.words[Top.Uses];
+  const perNode = Node.Words * 4 + 1 + (uses & Tag.Continued ? 4 : 0) + (uses & Tag.Expires ? 8 : 0);
+  return {
+    entries: table.words[Top.Entries],
+    hits,
+    misses: sum(Stripe.Misses),
+    evictions: sum(Stripe.Evictions),
+    expirations: sum(Stripe.Expirations),
+    indexBytes: table.layout.nodes + table.objects.top * perNode,
+    mmStat: mmStatOf(tally, sum(Stripe.HugePagesEver), { ...table.pool, ...table.room.pageStats() }),
+  };
+}
+
+/** The keys of a stripe that have not expired. The caller holds its lock. */
+export function keysOf(table: Table, stripe: number): string[] {
+  const current = table.headsOf(stripe).filter((head: ObjectNumber): boolean => !isDue(table.expiryOf(head)));
+  return current.map((head: ObjectNumber): string => keyOf(loadStart(table, head, table.passing)));
+}
+
+/** Checks one stripe at a time, so that other threads can go on. Throws `ERR_ZS_CORRUPT`. */
+export function checkIndex(table: Table): void {
+  // A piece that is live now, and still is when its stripe is locked, must be linked then.
+  const liveByStripe = new Map<number, [piece: ObjectNumber, generation: number][]>();
+  forEachLivePiece(table, (piece: ObjectNumber, generation: number): void => {
+    const stripe = table.stripeOf(table.hashOf(piece));
+    const live = liveByStripe.get(stripe) ?? [];
+    live.push([piece, generation]);
+    liveByStripe.set(stripe, live);
+  });
+  for (const stripe of table.stripes()) {
+    const fault = table.locks.hold(stripe, () => checkStripe(table, stripe, liveByStripe.get(stripe) ?? []), undefined);
+    if (fault !== undefined) throw corrupt(table.pool.name, `in the index, ${fault}`);
+  }
+  if (!table.locks.hold(Top.CensusLock, isCensusRight, undefined)) {
+    throw corrupt(table.pool.name, "in the index, the count of entries is not the sum of the stripes'");
+  }
+}
+
+function checkStripe(table: Table, stripe: number, live: readonly [ObjectNumber, number][]): string | undefined {
+  const linked = new Set<ObjectNumber>();
+  const fault = checkChains(table, stripe, linked);
+  if (fault !== undefined) return fault;
+  for (const [piece, generation] of live) {
+    if (!linked.has(piece) && table.objects.isLive(piece, generation)) return `object ${piece} belongs to no entry`;
+  }
+  const heads = table.headsOf(stripe);
+  const keys = new Set<string>();
+  for (const head of heads) {
+    const start = loadStart(table, head, table.passing);
+    keys.add(keyOf(start));
+    if (hashOfKey(start, table.seedLow, table.seedHigh) !== table.hashOf(head))
+      return `entry ${head} does not have its key's hash`;
+  }
+  if (keys.size !== heads.length) return 'a key has two entries';
+  const { count, tally, earliest } = survey(table, heads);
+  if (table.words[stripe + Stripe.Count] !== count) return `a stripe does not count its ${count} entries`;
+  if (JSON.stringify(accountOf(table, stripe)) !== JSON.stringify(tally))
+    return "a stripe's sizes are not its entries'";
+  const noted = table.get(stripe + Stripe.Earliest);
+  const overall = table.locks.hold(Top.CensusLock, (): number => table.get(Top.Earliest), undefined);
+  const isNoted = earlier(noted, earliest) === noted && earlier(overall, noted) === overall;
+  return isNoted ? undefined : 'an entry expires before the earliest time that is noted';
+}
+
+function checkChains(table: Table, stripe: number, linked: Set<ObjectNumber>): string | undefined {
+  const first = table.firstBucket(stripe);
+  for (let bucket = first; bucket < first + table.bucketsPerStripe; bucket++) {
+    for (let head = table.first(bucket); head !== 0; head = table.next(head)) {
+      for (let piece = head; piece !== 0; piece = table.nextPiece(piece)) {
+        const tag = table.tagOf(piece);
+        if (!table.objects.isLive(piece, tag & Generation.Mask)) {
+          return `bucket ${bucket} leads to object ${piece}, which is not live`;
+        }
+        if (linked.has(piece)) return `object ${piece} is linked twice`;
+        if (table.bucketOf(table.hashOf(piece)) !== bucket) return `object ${piece} is in the wrong bucket`;
+        if (((tag & Tag.Head) !== 0) !== (piece === head)) return `object ${piece} is in the wrong place of its entry`;
+        linked.add(piece);
+      }
+    }
+  }
+  return undefined;
+}
+
+function isCensusRight(table: Table): boolean {
+  let entries = 0;
+  for (const stripe of table.stripes()) entries += table.words[stripe + Stripe.Count];
+  return entries === table.words[Top.Entries] && entries <= table.settings.maxEntries;
+}

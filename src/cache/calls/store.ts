@@ -1,0 +1,140 @@
+/** Changes one key: drafts its record with no lock held, then commits under the stripe's lock. */
+import { show, ZsmallocError } from '../../errors.js';
+import type { ObjectNumber } from '../../kit/index.js';
+import { Deadline } from '../../platform/clock.js';
+import { makeRoom, stock } from '../eviction/room.js';
+import type { CacheRecord } from '../records/record.js';
+import { valueLength } from '../records/value.js';
+import { find, insert, remove } from '../table/buckets.js';
+import { discardPieces, draftPiece } from '../table/pieces.js';
+import { followRecoveries, recoverOthers } from '../table/repair.js';
+import type { Table } from '../table/table.js';
+import { Top } from '../table/words.js';
+
+export interface Change {
+  readonly record: CacheRecord;
+  /** Whether the record has a value too. If not, its key is deleted. */
+  readonly hasValue: boolean;
+  readonly ttlMs: number;
+  /** For `update`: the record that the key must still have, or `null` for none. Its expiry is kept. */
+  readonly expected: Uint8Array | null | undefined;
+  /** The drafted record. */
+  head: ObjectNumber;
+}
+
+export const enum Outcome {
+  Done,
+  /** There was nothing to delete. */
+  Absent,
+  /** The key does not have the expected record. */
+  Stale,
+  /** From here on the cache is full: of entries, of objects, or of pages. */
+  NoEntries,
+  NoObjects,
+  NoPages,
+}
+
+/** A `set` that finds all the memory held gives up once it has stood still through this many waits. */
+const MOST_QUIET_WAITS = 40;
+const LONGEST_WAIT_MS = 20;
+
+export function apply(table: Table, change: Change): Outcome {
+  followRecoveries(table);
+  const outcome = attempt(table, change);
+  // An evicting cache is full only while other threads are in the midst of their own calls.
+  const isCrowded = outcome >= Outcome.NoEntries && table.settings.evicts && table.peers.topSeat > 1;
+  return isCrowded ? persist(table, change, outcome) : outcome;
+}
+
+/** Tries again after random waits, so that one of several large writers gets all that it needs. */
+function persist(table: Table, change: Change, first: Outcome): Outcome {
+  const deadline = new Deadline(table.pool.lockTimeoutMs);
+  let outcome = first;
+  for (let quiet = 0; outcome >= Outcome.NoEntries && quiet < MOST_QUIET_WAITS && !deadline.isPast;) {
+    const used = table.room.pagesUsed;
+    for (let ms = Math.random() * LONGEST_WAIT_MS; ms > 0; ms--) table.peers.pause(deadline);
+    quiet = table.room.pagesUsed === used ? quiet + 1 : 0;
+    outcome = attempt(table, change);
+  }
+  return outcome;
+}
+
+function attempt(table: Table, change: Change): Outcome {
+  change.head = 0;
+  let outcome = change.hasValue ? draftRecord(table, change) : Outcome.Done;
+  if (outcome === Outcome.Done) {
+    const stripe = table.stripeOf(change.record.hash);
+    do outcome = table.locks.hold(stripe, commit, change);
+    while (outcome === Outcome.NoEntries && freeAnEntry(table));
+  }
+  if (outcome !== Outcome.Done) discardPieces(table, change.head);
+  return outcome;
+}
+
+function freeAnEntry(table: Table): boolean {
+  if (makeRoom(table)) return true;
+  // A dead thread may have counted a record that it never linked.
+  recoverOthers(table);
+  return table.words[Top.Entries] < table.settings.maxEntries;
+}
+
+/** The last piece is made first, so each knows the next. `change.head` is the latest, also if there is no room. */
+function draftRecord(table: Table, change: Change): Outcome {
+  const { pageSize } = table;
+  const { record } = change;
+  for (let start = (record.length - 1) & -pageSize; start >= 0; start -= pageSize) {
+    const size = Math.min(pageSize, record.length - start);
+    if (!stock(table, size)) return table.room.lacksNumbers ? Outcome.NoObjects : Outcome.NoPages;
+    change.head = draftPiece(table, record, start, size, change.head);
+  }
+  return Outcome.Done;
+}
+
+function commit(table: Table, { record, head, ttlMs, expected }: Change): Outcome {
+  const oldRecord = table.passing;
+  const old = find(table, record, oldRecord, expected !== undefined);
+  if (expected !== undefined && !isExpected(old, oldRecord, expected)) return Outcome.Stale;
+  if (head === 0) {
+    if (old === 0) return Outcome.Absent;
+    remove(table, old, oldRecord, true);
+    return Outcome.Done;
+  }
+  const expiry = expected ? table.expiryOf(old) : ttlMs === Infinity ? 0 : Date.now() + ttlMs;
+  return insert(table, head, record, old, oldRecord, expiry) ? Outcome.Done : Outcome.NoEntries;
+}
+
+/** By its bytes and not by a version, which could wrap around while the user's function runs. */
+function isExpected(old: ObjectNumber, { bytes, length }: CacheRecord, expected: Uint8Array | null): boolean {
+  if (old === 0 || expected === null) return old === 0 && expected === null;
+  if (length !== expected.length) return false;
+  for (let i = 0; i < length; i++) if (bytes[i] !== expected[i]) return false;
+  return true;
+}
+
+/** Refuses, before anything is evicted, a record that would not fit in the empty cache. */
+export function refuseOversize({ room, pool, pageSize }: Table, record: CacheRecord): void {
+  if (record.length <= pageSize) return;
+  const wholePages = Math.floor((record.length - 1) / pageSize);
+  const pages = wholePages + room.pagesFor(record.length - wholePages * pageSize);
+  if (pages <= room.pages && wholePages < pool.maxObjects) return;
+  throw new ZsmallocError(
+    'ERR_ZS_TOO_LARGE',
+    `A value of ${valueLength(record)} bytes needs ${pages} pages and ${wholePages + 1} objects, and cache ` +
+      `${show(pool.name)} has ${room.pages} and ${pool.maxObjects}. Raise capacity or maxObjects.`,
+  );
+}
+
+export function fullError({ room, pool, settings }: Table, record: CacheRecord, outcome: Outcome): ZsmallocError {
+  let lack =
+    `${room.pagesUsed} of its ${room.pages} pages are in use, and an old value stays until the ` +
+    'new one is stored. Raise capacity';
+  if (outcome === Outcome.NoEntries) lack = `it has all of its ${settings.maxEntries} entries. Raise maxEntries`;
+  else if (outcome === Outcome.NoObjects) lack = `all ${pool.maxObjects} of its objects are taken. Raise maxObjects`;
+  const wayOut = settings.evicts
+    ? 'or try again when other threads hold less'
+    : "delete entries, or use whenFull: 'evict'";
+  return new ZsmallocError(
+    'ERR_ZS_OUT_OF_MEMORY',
+    `Cache ${show(pool.name)} has no room for an entry of ${record.length} bytes: ${lack}, ${wayOut}.`,
+  );
+}

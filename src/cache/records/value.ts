@@ -1,0 +1,128 @@
+/** A record's value: cut into pages, and each kept as zram would keep it. */
+import { type Bytes, toBytes } from '../../arguments.js';
+import { ZsmallocError } from '../../errors.js';
+import { utf8Of } from '../../platform/text.js';
+import { countPage, emptyTally, type Tally } from '../../zram/mm-stat.js';
+import { decodePage, encodePage, Form, WORD_BYTES } from '../../zram/page-codec.js';
+import { keyEnd } from './key.js';
+import { type CacheRecord, Field } from './record.js';
+
+const enum Bits {
+  FormMask = 7,
+  Paged = 4,
+  LengthShift = 3,
+}
+
+const MAX_VALUE_BYTES = 64 * 2 ** 20;
+
+/** How a cache's values are cut and compressed. */
+export interface Paging {
+  readonly pageSize: number;
+  readonly hugeClassSize: number;
+  readonly compression: boolean;
+}
+
+/** A value's bytes. Those of a string may lie in `scratch`. */
+export function toValueBytes(value: Bytes | string, scratch: Uint8Array<ArrayBuffer>): Uint8Array {
+  if (typeof value === 'string' && value.length > MAX_VALUE_BYTES) throw valueTooLarge(value.length);
+  const bytes =
+    typeof value === 'string'
+      ? utf8Of(value, scratch)
+      : toBytes('A value that is not a string (see JSON.stringify)', value);
+  if (bytes.length > MAX_VALUE_BYTES) throw valueTooLarge(bytes.length);
+  return bytes;
+}
+
+function valueTooLarge(length: number): ZsmallocError {
+  return new ZsmallocError(
+    'ERR_ZS_TOO_LARGE',
+    `A value of ${length} bytes or more is larger than the limit, ${MAX_VALUE_BYTES}. Split it over several keys.`,
+  );
+}
+
+/** Completes `record`, which holds a key. */
+export function putValue(record: CacheRecord, value: Uint8Array, paging: Paging): void {
+  let form: number = Bits.Paged;
+  if (value.length > paging.pageSize) {
+    putPages(record, value, paging);
+  } else {
+    const encoded = encodePage(value, paging.hugeClassSize, paging.compression);
+    record.append(encoded.bytes);
+    form = encoded.form;
+  }
+  record.view.setInt32(Field.ValueWord, (value.length << Bits.LengthShift) | form, true);
+}
+
+function putPages(record: CacheRecord, value: Uint8Array, { pageSize, hugeClassSize, compression }: Paging): void {
+  const summary = record.length;
+  record.reserve(summary + Field.SummaryBytes + value.length + 4 * Math.ceil(value.length / pageSize));
+  record.length += Field.SummaryBytes;
+  const { view } = record;
+  const tally = emptyTally();
+  let run = 0;
+  for (let start = 0; start < value.length; start += pageSize) {
+    const page = value.subarray(start, start + pageSize);
+    const { form, bytes } = encodePage(page, hugeClassSize, compression);
+    countPage(tally, form, page.length, bytes.length);
+    if (form === Form.Same && run !== 0 && bytes.every((byte, i) => byte === record.bytes[run + 4 + i])) {
+      view.setInt32(run, view.getInt32(run, true) + (1 << Bits.LengthShift), true);
+      continue;
+    }
+    // A frame counts its stored bytes, or the pages of its run.
+    run = form === Form.Same ? record.length : 0;
+    view.setInt32(record.length, ((form === Form.Same ? 1 : bytes.length) << Bits.LengthShift) | form, true);
+    record.length += 4;
+    record.append(bytes);
+  }
+  view.setInt32(summary, tally.storedBytes, true);
+  view.setInt32(summary + 4, tally.samePages, true);
+  view.setInt32(summary + 8, tally.hugePages, true);
+}
+
+export function valueLength(record: CacheRecord): number {
+  return record.view.getInt32(Field.ValueWord, true) >>> Bits.LengthShift;
+}
+
+/** The length of a value that is stored as it came and in one part, from its value word. For any other, -1. */
+export function rawLength(valueWord: number): number {
+  return (valueWord & Bits.FormMask) === Form.Raw ? valueWord >>> Bits.LengthShift : -1;
+}
+
+/** What a record of `recordBytes` adds to `mm_stat`. Only its start, up to the summary, need be loaded. */
+export function tallyOf(record: CacheRecord, recordBytes: number): Tally {
+  const { view } = record;
+  const start = keyEnd(record);
+  const form = view.getInt32(Field.ValueWord, true) & Bits.FormMask;
+  const tally = emptyTally();
+  if (form !== Bits.Paged) {
+    countPage(tally, form, valueLength(record), recordBytes - start);
+    return tally;
+  }
+  tally.plainBytes = valueLength(record);
+  tally.storedBytes = view.getInt32(start, true);
+  tally.samePages = view.getInt32(start + 4, true);
+  tally.hugePages = view.getInt32(start + 8, true);
+  return tally;
+}
+
+/** Writes the value of `record` to the start of `target`. Returns false if the record is malformed. */
+export function takeValue(record: CacheRecord, target: Uint8Array, pageSize: number): boolean {
+  const length = valueLength(record);
+  const form = record.view.getInt32(Field.ValueWord, true) & Bits.FormMask;
+  let at = keyEnd(record);
+  if (at > record.length) return false;
+  if (form !== Bits.Paged) return decodePage(form, record.slice(at, record.length - at), target, 0, length);
+  at += Field.SummaryBytes;
+  for (let done = 0; done < length;) {
+    if (at + 4 > record.length) return false;
+    const frame = record.view.getInt32(at, true);
+    const isRun = (frame & Bits.FormMask) === Form.Same;
+    const stored = isRun ? WORD_BYTES : frame >>> Bits.LengthShift;
+    const plain = Math.min(length - done, isRun ? (frame >>> Bits.LengthShift) * pageSize : pageSize);
+    if (at + 4 + stored > record.length) return false;
+    if (!decodePage(frame & Bits.FormMask, record.slice(at + 4, stored), target, done, plain)) return false;
+    at += 4 + stored;
+    done += plain;
+  }
+  return at === record.length;
+}

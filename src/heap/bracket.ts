@@ -1,0 +1,45 @@
+/**
+ * The bracket around work that an exception, such as a stack overflow, may cut short. It leaves `heap.unfinished`
+ * raised, and the thread's next call then cleans up as after a dead thread. Only the measured paths of `malloc`,
+ * `free`, `read`, `write` and the mappings spell it out for themselves.
+ */
+import type { Heap } from './heap.js';
+import { tidy } from './thread-cache.js';
+
+/** Runs `body(owner, argument)`. It takes those so that callers need no closure. */
+export function bracket<O, A, R>(heap: Heap, body: (owner: O, argument: A) => R, owner: O, argument: A): R {
+  heap.unfinished++;
+  const result = body(owner, argument);
+  heap.unfinished--;
+  return result;
+}
+
+/**
+ * As `bracket`, for a whole call, which ends by tidying the thread's cache. `body` sets `heap.committed` straight after
+ * the store that makes its change. From then on the call must not fail: it returns `done`, and a later call finishes
+ * the work or reports why it cannot.
+ */
+export function transaction<O, A, R>(
+  heap: Heap,
+  body: (owner: O, argument: A) => R,
+  owner: O,
+  argument: A,
+  done: R,
+): R {
+  heap.committed = false;
+  heap.unfinished++;
+  let result = done;
+  try {
+    result = body(owner, argument);
+    tidy(heap);
+    heap.unfinished--;
+  } catch (error) {
+    if (!(heap.committed as boolean)) throw error;
+  }
+  return result;
+}
+
+/** Has the next call look for what a dead thread, or a call that was cut short, has left behind. */
+export function suspectDebris(heap: Heap): void {
+  heap.unfinished++;
+}

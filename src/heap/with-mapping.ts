@@ -1,0 +1,38 @@
+/** `withMapped`: a mapping that lasts as long as a function, or as the promise that it returns. */
+import type { Handle } from '../layout/handle.js';
+import type { Heap, Mapping } from './heap.js';
+import { close, map } from './mappings.js';
+
+export function withMapping<T>(heap: Heap, handle: Handle, writable: boolean, fn: (view: Uint8Array) => T): T {
+  const mapping = map(heap, handle, writable);
+  let result: T | undefined;
+  let failure: { error: unknown } | undefined;
+  try {
+    result = fn(mapping.view);
+    if (isThenable(result)) return Promise.resolve(result).finally((): void => leave(heap, mapping)) as T;
+  } catch (error) {
+    failure = { error };
+  }
+  try {
+    leave(heap, mapping);
+  } catch (error) {
+    // The stack overflowed, and the next call removes the pin. A write-back must not land that late.
+    heap.unfinished++;
+    if (--mapping.depth === 0 && mapping.isCopy && mapping.writable) {
+      mapping.writable = false;
+      failure ??= { error };
+    }
+  }
+  if (failure !== undefined) throw failure.error;
+  return result as T;
+}
+
+function isThenable(value: unknown): value is PromiseLike<unknown> {
+  return typeof (value as Partial<PromiseLike<unknown>> | null | undefined)?.then === 'function';
+}
+
+/** Ends `withMapped`'s use of a mapping, which `fn` or a `detach` may have closed already. */
+function leave(heap: Heap, mapping: Mapping): void {
+  if (mapping.depth > 1) mapping.depth--;
+  else if (mapping.depth === 1) close(heap, mapping);
+}

@@ -1,0 +1,61 @@
+import { badBuffer, createBuffer, headerOf, readPlan } from '../layout/header.js';
+import type { Settings } from '../layout/options.js';
+
+/** What tells one kind of structure from another. */
+export interface Kind {
+  /** The annex's first word. */
+  readonly magic: number;
+  /** For messages: `'cache'`. */
+  readonly noun: string;
+}
+
+/** A structure's own part of a pool's buffer. It starts as zeros, on a pair of cache lines, and never moves. */
+export class Annex {
+  readonly buffer: SharedArrayBuffer;
+  /** Those of the pool. */
+  readonly settings: Settings;
+  readonly #kind: Kind;
+  readonly #start: number;
+  readonly #length: number;
+
+  private constructor(kind: Kind, buffer: SharedArrayBuffer) {
+    const { settings, layout } = readPlan(headerOf(buffer));
+    this.buffer = buffer;
+    this.settings = settings;
+    this.#kind = kind;
+    this.#start = layout.annexByte;
+    this.#length = layout.annexBytes;
+  }
+
+  /** Makes a pool whose annex has `bytes`, a multiple of 64. The caller writes its settings there before it shares the buffer. */
+  static create(kind: Kind, settings: Settings, bytes: number): Annex {
+    const annex = new Annex(kind, createBuffer(settings, bytes));
+    annex.ints(0, 1)[0] = kind.magic;
+    return annex;
+  }
+
+  /** Throws `ERR_ZS_BAD_BUFFER` unless `buffer` holds a structure of this kind. */
+  static open(kind: Kind, buffer: SharedArrayBuffer): Annex {
+    const annex = new Annex(kind, buffer);
+    if (annex.#length === 0) throw badBuffer(`the buffer holds a pool, and no ${kind.noun}`);
+    if (annex.ints(0, 1)[0] !== kind.magic) throw badBuffer(`the buffer holds no ${kind.noun}`);
+    return annex;
+  }
+
+  /** Throws `ERR_ZS_BAD_BUFFER` unless the annex is as long as the settings in it say. */
+  expectLength(bytes: number): void {
+    if (bytes !== this.#length) throw badBuffer(`the ${this.#kind.noun}'s header is damaged`);
+  }
+
+  ints(byte: number, count: number): Int32Array {
+    return new Int32Array(this.buffer, this.#start + byte, count);
+  }
+
+  doubles(byte: number, count: number): Float64Array {
+    return new Float64Array(this.buffer, this.#start + byte, count);
+  }
+
+  bytes(byte: number, count: number): Uint8Array {
+    return new Uint8Array(this.buffer, this.#start + byte, count);
+  }
+}

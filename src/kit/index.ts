@@ -1,0 +1,9 @@
+/** All that a structure on the pool may use of it. `docs/architecture.md` shows how to write one. */
+export { MAX_OBJECTS, POOL_OPTIONS, type PoolOptions, type Settings, toSettings } from '../layout/options.js';
+export type { Pool } from '../pool/pool.js';
+export { Annex, type Kind } from './annex.js';
+export type { Locks } from './locks.js';
+export { Generation, type ObjectNumber, type Objects, type Place } from './objects.js';
+export type { Peers } from './peers.js';
+export type { Room } from './room.js';
+export { type Kit, Tenancy } from './tenancy.js';

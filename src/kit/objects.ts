@@ -1,0 +1,128 @@
+import { pinnedSize } from '../heap/access.js';
+import { copyIn, copyOut, firstPart } from '../heap/copy.js';
+import { type Heap, type Pin, Window } from '../heap/heap.js';
+import { draft, end, exists, publish } from '../heap/objects.js';
+import { locate, pin, Pinned, unpin } from '../heap/pins.js';
+import { hasHandle } from '../layout/handle.js';
+import { Entry, Header, Moving, State } from '../layout/words.js';
+
+/** An object's number, from 1 to `maxObjects`, by which a structure can index tables of its own. 0 is none. */
+export type ObjectNumber = number;
+
+/** Where a pinned object lies. */
+export type Place = number;
+
+/** An object's generation has these bits, and leaves the others of a word to the structure. */
+export const enum Generation {
+  Mask = State.GenerationMask,
+}
+
+/**
+ * A structure's objects. All of this runs inside a call.
+ *
+ *   Room.stock ─► draft ─► publish ─► end
+ *                   └────► discard
+ *
+ * The pool frees a dead thread's drafts and takes away its pins. A published object is the structure's to account
+ * for, so publish and end only under a lock whose repair can find an object that is live and not linked.
+ */
+export class Objects {
+  readonly #heap: Heap;
+  readonly #views: readonly DataView[];
+
+  constructor(heap: Heap) {
+    this.#heap = heap;
+    this.#views = heap.windows.map(({ byteOffset, length }) => new DataView(heap.buffer, byteOffset, length));
+  }
+
+  /** No object has ever had a higher number. */
+  get top(): ObjectNumber {
+    return Atomics.load(this.#heap.words, Header.EntryTop);
+  }
+
+  /** A copy of `bytes` that only this thread can see, straight after `Room.stock` of that size. */
+  draft(bytes: Uint8Array): ObjectNumber {
+    const heap = this.#heap;
+    const object = draft(heap, heap.indexBySize[(bytes.length + 15) >> 4], bytes.length);
+    copyIn(heap, locate(heap, object), 0, bytes);
+    return object;
+  }
+
+  discard(object: ObjectNumber): void {
+    unpin(this.#heap, object, Pinned.Directly);
+  }
+
+  /** It also hands the thread's earlier stores to whoever pins the object. */
+  publish(object: ObjectNumber): void {
+    publish(this.#heap, object);
+  }
+
+  /** Does nothing unless the object is live, in this generation. Pins keep its bytes until they go. */
+  end(object: ObjectNumber, generation: number): void {
+    end(this.#heap, object, generation, false);
+  }
+
+  /** Of a draft, or of an object that a pin or a lock keeps. It comes round again after 2^20 objects. */
+  generationOf(object: ObjectNumber): number {
+    return this.#heap.words[this.#heap.entryRecord(object) + Entry.State] & State.GenerationMask;
+  }
+
+  /** Of a draft, or of an object that a pin or a lock keeps. */
+  sizeOf(object: ObjectNumber): number {
+    return pinnedSize(this.#heap, object);
+  }
+
+  /** It pairs with `publish`. */
+  isLive(object: ObjectNumber, generation: number): boolean {
+    return object >>> 0 <= this.#heap.maxObjects && exists(this.#heap, object, generation);
+  }
+
+  /** The generation of a live object, or `undefined`. It pairs with `publish`. */
+  liveGeneration(object: ObjectNumber): number | undefined {
+    const state = Atomics.load(this.#heap.words, this.#heap.entryRecord(object) + Entry.State);
+    return hasHandle(state) ? state & State.GenerationMask : undefined;
+  }
+
+  /** Keeps a live object whole and in place, or returns 0. A thread has one pin at a time, and none between calls. */
+  pin(object: ObjectNumber, generation: number): Pin {
+    return pin(this.#heap, object, generation);
+  }
+
+  unpin(object: ObjectNumber, held: Pin): void {
+    unpin(this.#heap, object, held);
+  }
+
+  placeOf(pinned: ObjectNumber): Place {
+    return locate(this.#heap, pinned);
+  }
+
+  /** Where an object lay a moment ago, with no pin. It is good only for `touch`. */
+  guessPlace(object: ObjectNumber): Place {
+    return this.#heap.words[this.#heap.entryRecord(object) + Entry.Location] & Moving.LocationMask;
+  }
+
+  /** Starts the loads that pinning `object` and reading at `place` will need. The caller keeps the result somewhere. */
+  touch(object: ObjectNumber, place: Place): number {
+    const heap = this.#heap;
+    const window = heap.windows[place >> Window.Shift];
+    const start = (place & Window.Mask) << 4;
+    return window[start] ^ window[Math.min(start + 64, window.length - 1)] ^ heap.words[heap.entryRecord(object)];
+  }
+
+  copyOut(place: Place, offset: number, length: number, target: Uint8Array, at: number): void {
+    copyOut(this.#heap, place, offset, length, target, at);
+  }
+
+  /** How many of the first `size` bytes of an object of up to a page can be read in place, through the next two. */
+  together(place: Place, size: number): number {
+    return firstPart(this.#heap, place, size);
+  }
+
+  viewAt(place: Place): DataView {
+    return this.#views[place >> Window.Shift];
+  }
+
+  startAt(place: Place): number {
+    return (place & Window.Mask) << 4;
+  }
+}

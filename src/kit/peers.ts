@@ -1,0 +1,54 @@
+import type { Heap } from '../heap/heap.js';
+import { Header } from '../layout/words.js';
+import type { Deadline } from '../platform/clock.js';
+import { pause } from '../sync/seats.js';
+import { recover, recoverFully } from '../upkeep/recover.js';
+
+/** This thread among the others, and how it hears of their deaths. */
+export class Peers {
+  /** Names this thread in shared words, until it dies or detaches. It is never 0, and its two low bits are clear. */
+  readonly id: number;
+  /** From 1 to `maxThreads`, for a table with a row for each thread. A later thread takes over the row as it was left. */
+  readonly seat: number;
+  readonly #heap: Heap;
+  #recoveriesSeen: number = 0;
+
+  constructor(heap: Heap) {
+    this.id = heap.id;
+    this.seat = heap.seat;
+    this.#heap = heap;
+  }
+
+  /** No thread has had a higher seat. */
+  get topSeat(): number {
+    return this.#heap.threads.top;
+  }
+
+  /** Whether the thread with this id has detached, or is proven dead. It asks the system, which takes some 20 µs. */
+  isGone(id: number): boolean {
+    return id !== this.id && this.#heap.threads.isGone(id);
+  }
+
+  /** Calls `react` if any thread has cleaned up after a death or an exception since it last returned here. */
+  onRecovery<Owner>(react: (owner: Owner) => void, owner: Owner): void {
+    const recoveries = this.#heap.words[Header.Recoveries];
+    if (recoveries === this.#recoveriesSeen) return;
+    react(owner);
+    this.#recoveriesSeen = recoveries;
+  }
+
+  /** Frees the drafts and pins of threads known to be dead, and returns how many those were. The caller holds no lock. */
+  recover(): number {
+    return recover(this.#heap, false);
+  }
+
+  /** As `recover`, and also waits for what other threads have begun of it. */
+  recoverFully(): number {
+    return recoverFully(this.#heap, false);
+  }
+
+  /** Lets the others run for a millisecond. */
+  pause(deadline: Deadline): void {
+    pause(this.#heap.threads, deadline);
+  }
+}

@@ -1,0 +1,79 @@
+import { ZsmallocError } from '../errors.js';
+import { transaction } from '../heap/bracket.js';
+import type { Heap } from '../heap/heap.js';
+import { enter } from '../pool/calls.js';
+import { heapOf, Pool } from '../pool/pool.js';
+import type { Annex } from './annex.js';
+import { Locks } from './locks.js';
+import { Objects } from './objects.js';
+import { Peers } from './peers.js';
+import { Room } from './room.js';
+
+/** One thread's tools for the structure on one pool. */
+export class Kit {
+  readonly annex: Annex;
+  readonly objects: Objects;
+  readonly room: Room;
+  readonly peers: Peers;
+  /**
+   * Set `call.committed` straight after the store that makes a call's change, with no function call between. If
+   * anything throws after that, the call still returns.
+   */
+  readonly call: { committed: boolean };
+  readonly #heap: Heap;
+
+  constructor(heap: Heap, annex: Annex) {
+    this.annex = annex;
+    this.objects = new Objects(heap);
+    this.room = new Room(heap);
+    this.peers = new Peers(heap);
+    this.call = heap;
+    this.#heap = heap;
+  }
+
+  locks<Owner>(words: Int32Array, owner: Owner, repair: (owner: Owner, lock: number) => void): Locks<Owner> {
+    return new Locks(this.#heap, words, owner, repair);
+  }
+}
+
+const states = new WeakMap<Heap, unknown>();
+
+/** What one public object of a structure holds: a `Pool` of its own, and the state that all of the thread's share. */
+export class Tenancy<State> {
+  readonly pool: Pool;
+  readonly state: State;
+
+  /** `makeState` runs once for each thread. */
+  constructor(annex: Annex, makeState: (kit: Kit) => State) {
+    this.pool = Pool.attach(annex.buffer);
+    try {
+      const heap = heapOf(this.pool);
+      this.state = (states.get(heap) as State | undefined) ?? makeState(new Kit(heap, annex));
+      states.set(heap, this.state);
+    } catch (error) {
+      this.pool.detach();
+      throw error;
+    }
+  }
+
+  /** Throws `ERR_ZS_CLOSED` if the pool is detached or destroyed. */
+  demandOpen(): void {
+    heapOf(this.pool);
+  }
+
+  /**
+   * Runs `body(state, argument)` as one call. If it throws, its drafts and pins go and its locks are repaired, as if
+   * the thread had died. That sweeps the pool, so an everyday refusal is a result, and is thrown after the call.
+   * Once it has committed, the call returns `done` whatever happens. No code of a user's may run in it.
+   */
+  call<A, R>(body: (state: State, argument: A) => R, argument: A, done?: R): R {
+    const heap = enter(heapOf(this.pool));
+    try {
+      return transaction(heap, body, this.state, argument, done as R);
+    } catch (error) {
+      // The drafts may be large, and this thread may not call again for long.
+      if (error instanceof ZsmallocError) enter(heap);
+      throw error;
+    }
+  }
+}

@@ -1,0 +1,123 @@
+/** Makes a pool's buffer, and reads back from any buffer what pool it holds. */
+import { hasCode, show, ZsmallocError } from '../errors.js';
+import { Header, type Layout, LAYOUT_VERSION, layoutOf, MAGIC, State } from './words.js';
+import { MAX_NAME_LENGTH, type Settings, toSettings } from './options.js';
+import { randomWord } from '../platform/host.js';
+import { type Geometry, geometryOf } from './size-classes.js';
+
+/** All that is fixed when a pool is made. */
+export interface Plan {
+  readonly settings: Settings;
+  readonly geometry: Geometry;
+  readonly layout: Layout;
+}
+
+function planFor(settings: Settings, annexBytes: number): Plan {
+  const geometry = geometryOf(settings.pageSize, settings.chainSize);
+  return { settings, geometry, layout: layoutOf(settings, geometry.byIndex.length, annexBytes) };
+}
+
+function requireSharedMemory(): void {
+  if (typeof SharedArrayBuffer === 'function') return;
+  throw new ZsmallocError(
+    'ERR_ZS_UNSUPPORTED',
+    'There is no SharedArrayBuffer here. Serve the page over HTTPS or from localhost, with the headers ' +
+      '"Cross-Origin-Opener-Policy: same-origin" and "Cross-Origin-Embedder-Policy: require-corp" (COOP and COEP).',
+  );
+}
+
+function reserve(bytes: number): SharedArrayBuffer {
+  try {
+    return new SharedArrayBuffer(bytes);
+  } catch (cause) {
+    throw new ZsmallocError(
+      'ERR_ZS_OUT_OF_MEMORY',
+      `The system refused a buffer of ${bytes} bytes for the pages and their metadata. Lower capacity, maxObjects or a cache's maxEntries.`,
+      { cause },
+    );
+  }
+}
+
+/** An empty pool is all zeros but for its header, so this touches nothing else. */
+export function createBuffer(settings: Settings, annexBytes: number): SharedArrayBuffer {
+  requireSharedMemory();
+  const annexLines = Math.ceil(annexBytes / 64);
+  const { totalBytes } = planFor(settings, annexLines * 64).layout;
+  const buffer = reserve(totalBytes);
+  const words = new Int32Array(buffer, 0, Header.Name + MAX_NAME_LENGTH);
+  words[Header.Magic] = MAGIC;
+  words[Header.Version] = LAYOUT_VERSION;
+  words[Header.IdLow] = randomWord();
+  words[Header.IdHigh] = randomWord();
+  words[Header.FirstGeneration] = randomWord() & State.GenerationMask;
+  words[Header.Pages] = settings.capacity / settings.pageSize;
+  words[Header.PageSize] = settings.pageSize;
+  words[Header.ChainSize] = settings.chainSize;
+  words[Header.MaxObjects] = settings.maxObjects;
+  words[Header.MaxThreads] = settings.maxThreads;
+  words[Header.MaxMappings] = settings.maxMappings;
+  words[Header.LockTimeoutMs] = settings.lockTimeoutMs;
+  words[Header.AnnexLines] = annexLines;
+  words[Header.NameLength] = settings.name.length;
+  for (let i = 0; i < settings.name.length; i++) words[Header.Name + i] = settings.name.charCodeAt(i);
+  return buffer;
+}
+
+export function badBuffer(reason: string): ZsmallocError {
+  return new ZsmallocError(
+    'ERR_ZS_BAD_BUFFER',
+    `Cannot attach: ${reason}. Pass the "buffer" of what create() returned, from the same version of zsmalloc.`,
+  );
+}
+
+/** The header of `buffer`, if it is a pool of this layout version. */
+export function headerOf(buffer: unknown): Int32Array<SharedArrayBuffer> {
+  requireSharedMemory();
+  const bytes = sharedLength(buffer);
+  if (bytes < 0) throw badBuffer(`${show(buffer)} is not a SharedArrayBuffer`);
+  if (bytes < (Header.Name + MAX_NAME_LENGTH) * 4)
+    throw badBuffer(`a buffer of ${bytes} bytes is too small for a pool`);
+  const words = new Int32Array(buffer as SharedArrayBuffer, 0, Header.Name + MAX_NAME_LENGTH);
+  if (words[Header.Magic] !== MAGIC) throw badBuffer('the buffer holds no pool');
+  if (words[Header.Version] !== LAYOUT_VERSION) {
+    throw badBuffer(`the pool has layout version ${words[Header.Version]}, and this code reads ${LAYOUT_VERSION}`);
+  }
+  return words;
+}
+
+/** The length of a SharedArrayBuffer of any realm, or -1 for anything else. */
+function sharedLength(value: unknown): number {
+  try {
+    return Reflect.get(SharedArrayBuffer.prototype, 'byteLength', value);
+  } catch (error) {
+    if (error instanceof RangeError) throw error;
+    return -1;
+  }
+}
+
+export function readPlan(header: Int32Array): Plan {
+  let name = '';
+  for (let i = 0; i < Math.min(header[Header.NameLength], MAX_NAME_LENGTH); i++) {
+    name += String.fromCharCode(header[Header.Name + i]);
+  }
+  let settings: Settings;
+  try {
+    settings = toSettings({
+      name,
+      capacity: header[Header.Pages] * header[Header.PageSize],
+      pageSize: header[Header.PageSize],
+      chainSize: header[Header.ChainSize],
+      maxObjects: header[Header.MaxObjects],
+      maxThreads: header[Header.MaxThreads],
+      maxMappings: header[Header.MaxMappings],
+      lockTimeoutMs: header[Header.LockTimeoutMs],
+    });
+  } catch (error) {
+    throw hasCode(error, 'ERR_ZS_INVALID_ARGUMENT') ? badBuffer("the pool's header is damaged") : error;
+  }
+  const plan = planFor(settings, (header[Header.AnnexLines] >>> 0) * 64);
+  if (plan.layout.totalBytes !== header.buffer.byteLength) {
+    throw badBuffer(`the pool needs ${plan.layout.totalBytes} bytes, and the buffer has ${header.buffer.byteLength}`);
+  }
+  return plan;
+}

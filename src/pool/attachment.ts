@@ -1,0 +1,103 @@
+/** Joins this thread to a pool, once however many `Pool`s it opens on that memory, and takes it out again. */
+import { headerOf, readPlan } from '../layout/header.js';
+import { suspectDebris } from '../heap/bracket.js';
+import { Heap } from '../heap/heap.js';
+import { allMappings, close } from '../heap/mappings.js';
+import { Alert, Header, Thread } from '../layout/words.js';
+import { lacksWitness } from '../platform/death-proof.js';
+import { Phase, ThreadTable } from '../sync/claims.js';
+import { exchangeWitnesses } from '../sync/obituaries.js';
+import { leaveSeat, takeSeat } from '../sync/seats.js';
+import { repair } from '../upkeep/repair.js';
+import { closedError, enter, giveBack, isDestroyed } from './calls.js';
+
+export interface Attachment {
+  /** Dropped at the last detach: a `WeakRef` keeps its target until the current task ends. */
+  heap: Heap | undefined;
+  /** The `Pool`s that have not been detached. */
+  users: number;
+  readonly ready: Promise<void>;
+}
+
+/** By the pool's id, and weakly, so that a buffer lives only as long as its users keep it. */
+const attachments = new Map<number, WeakRef<Attachment>[]>();
+/** Whoever keeps the buffer, even by a view alone, keeps the thread's mappings and caches. */
+const keptByBuffer = new WeakMap<SharedArrayBuffer, Attachment>();
+const collected = new FinalizationRegistry<number>(forgetClosed);
+
+export function attach(buffer: unknown): Attachment {
+  const header = headerOf(buffer);
+  const known = attachments.get(header[Header.IdLow])?.find((weak) => sharesMemory(weak.deref()?.heap, header));
+  const attachment = known?.deref() ?? join(header);
+  const heap = attachment.heap as Heap;
+  if (isDestroyed(heap)) throw closedError(heap.name, 'destroyed');
+  keptByBuffer.set(header.buffer, attachment);
+  attachment.users++;
+  return attachment;
+}
+
+/** Each `postMessage` makes a new wrapper of the same memory, while a copy has the same id and other memory. */
+function sharesMemory(heap: Heap | undefined, header: Int32Array): boolean {
+  if (heap === undefined) return false;
+  if (heap.buffer === header.buffer) return true;
+  if (heap.buffer.byteLength !== header.buffer.byteLength) return false;
+  const at = heap.threads.record(heap.seat) + Thread.Echo;
+  const echo = new Int32Array(header.buffer, at * 4, 1);
+  const sent = ~Atomics.load(echo, 0);
+  Atomics.store(heap.words, at, sent);
+  return Atomics.load(echo, 0) === sent;
+}
+
+function join(header: Int32Array<SharedArrayBuffer>): Attachment {
+  const plan = readPlan(header);
+  const { settings, layout } = plan;
+  if (header[Header.Alert] & Alert.Destroyed) throw closedError(settings.name, 'destroyed');
+  const threads = new ThreadTable(new Int32Array(header.buffer, 0, layout.words), layout.threads, settings.maxThreads);
+  // If anything below throws, the next attach of this thread finds the seat again.
+  const seating = takeSeat(threads, settings);
+  const heap = new Heap(plan, threads, seating, repair);
+  heap.unwitnessed = Number(lacksWitness());
+  const attachment: Attachment = { heap, users: 0, ready: exchangeWitnesses(threads, heap.id) };
+  if (seating.inherited) inherit(heap);
+  const id = header[Header.IdLow];
+  collected.register(attachment, id);
+  forgetClosed(id);
+  attachments.set(id, [...(attachments.get(id) ?? []), new WeakRef(attachment)]);
+  return attachment;
+}
+
+/** What the seat's last holder left names it still, just as if a call of this thread had been cut short. */
+function inherit(heap: Heap): void {
+  suspectDebris(heap);
+  try {
+    enter(heap);
+  } catch (error) {
+    leaveSeat(heap.threads, heap.seat, Phase.Dead);
+    throw error;
+  }
+}
+
+/** Closes one user's hold. The last gives back the thread's pins, caches and seat. */
+export function detach(attachment: Attachment): void {
+  const heap = attachment.heap as Heap;
+  if (attachment.users > 1) {
+    attachment.users--;
+    return;
+  }
+  let phase = Phase.Dead as Phase.Dead | Phase.Vacant;
+  // Outside the `try`: what the user wrote to a private copy must not be lost.
+  for (const mapping of allMappings(heap)) close(heap, mapping);
+  try {
+    if (giveBack(enter(heap)).unfinished === 0) phase = Phase.Vacant;
+  } catch {
+    // A lock could not be had, or the pool is destroyed. Any other thread can finish, as after a death.
+  }
+  leaveSeat(heap.threads, heap.seat, phase);
+  attachment.heap = undefined;
+}
+
+function forgetClosed(id: number): void {
+  const open = attachments.get(id)?.filter((weak) => weak.deref()?.heap !== undefined) ?? [];
+  if (open.length > 0) attachments.set(id, open);
+  else attachments.delete(id);
+}

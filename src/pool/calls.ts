@@ -1,0 +1,40 @@
+/** The housekeeping at the start of a public call, when the thread has no lock, no draft and no pin but its mappings. */
+import { show, ZsmallocError } from '../errors.js';
+import { bracket } from '../heap/bracket.js';
+import type { Heap } from '../heap/heap.js';
+import { drain, shed } from '../heap/thread-cache.js';
+import { Alert, Header } from '../layout/words.js';
+import { publishWitness } from '../sync/seats.js';
+import { recover } from '../upkeep/recover.js';
+
+/** Begins a call. The one test covers all that is unusual: a destroyed or nearly full pool, unfinished work, no witness. */
+export function enter(heap: Heap): Heap {
+  if ((heap.words[Header.Alert] | heap.unfinished | heap.unwitnessed) !== 0) attend(heap);
+  return heap;
+}
+
+export function isDestroyed(heap: Heap): boolean {
+  return (heap.words[Header.Alert] & Alert.Destroyed) !== 0;
+}
+
+export function closedError(name: string, how: 'destroyed' | 'detached'): ZsmallocError {
+  const wayOut = how === 'destroyed' ? 'Create a new one.' : 'Attach to its buffer again.';
+  return new ZsmallocError('ERR_ZS_CLOSED', `Pool ${show(name)} was ${how}. ${wayOut}`);
+}
+
+function attend(heap: Heap): void {
+  if (isDestroyed(heap)) throw closedError(heap.name, 'destroyed');
+  if (heap.unwitnessed !== 0 && publishWitness(heap.threads, heap.id)) heap.unwitnessed = 0;
+  if (heap.unfinished !== 0) recover(heap, true);
+  if (heap.words[Header.Alert] !== 0) giveBackExcess(heap);
+}
+
+export function giveBackExcess(heap: Heap): void {
+  bracket(heap, shed, heap, undefined);
+}
+
+/** Gives back this thread's caches, so that what follows sees the pool as it would be without them. */
+export function giveBack(heap: Heap): Heap {
+  bracket(heap, drain, heap, undefined);
+  return heap;
+}

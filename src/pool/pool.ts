@@ -1,0 +1,299 @@
+/// <reference lib="esnext.disposable" preserve="true" />
+import { type Bytes, toBytes, toChoice, toObjectSize, toOffset } from '../arguments.js';
+import { invalidArgument, refuseConstruction } from '../errors.js';
+import { entryOf, generationOf, type Handle } from '../layout/handle.js';
+import { createBuffer } from '../layout/header.js';
+import { read, readInto, write } from '../heap/access.js';
+import { allocateFast, Released, releaseFast, unmapFast } from '../heap/fast-path.js';
+import type { Heap } from '../heap/heap.js';
+import { map, unmap } from '../heap/mappings.js';
+import { exists, invalidHandle, sizeIfLive } from '../heap/objects.js';
+import { withMapping } from '../heap/with-mapping.js';
+import { Alert, Header } from '../layout/words.js';
+import { type PoolOptions, toSettings } from '../layout/options.js';
+import { INSPECT, type Inspect } from '../platform/host.js';
+import type { PoolStats } from '../upkeep/stats-types.js';
+import { type WatchableWorker, watchWorker } from '../sync/obituaries.js';
+import { attach, type Attachment, detach } from './attachment.js';
+import { closedError, enter, giveBack, giveBackExcess, isDestroyed } from './calls.js';
+import { check } from '../upkeep/check.js';
+import { compact } from '../upkeep/compact.js';
+import { pageMap } from '../upkeep/page-map.js';
+import { recoverFully } from '../upkeep/recover.js';
+import { collectStats, handleAt } from '../upkeep/stats.js';
+import { allocateFilled, allocateSlowly, releaseSlowly, tryAllocateSlowly } from './slow-path.js';
+
+/** Read only, write only (every byte must be written), or both. */
+export type MapMode = 'ro' | 'wo' | 'rw';
+
+/** @internal The heap of an open pool, with no call begun, for the layers above. */
+export let heapOf: (pool: Pool) => Heap;
+
+/** The attachment of the `Pool` under construction. */
+let opening: Attachment | undefined;
+
+/**
+ * An allocator in one `SharedArrayBuffer`. Any attached thread may make any call at any time, on
+ * any object, whichever thread made it.
+ */
+export class Pool {
+  // Set by their initializers, because V8 compiles in a field that has only ever had one value.
+  // A private field that the constructor sets has had two, and `malloc` and `free` are a fifth slower.
+  readonly #attachment: Attachment = opening ?? refuseConstruction('Pool');
+  readonly #heap: Heap = this.#attachment.heap as Heap;
+  readonly #buffer: SharedArrayBuffer;
+  #isDetached: boolean = false;
+
+  static {
+    heapOf = (pool: Pool): Heap => {
+      if (typeof pool !== 'object' || pool === null || !(#heap in pool))
+        throw invalidArgument('pool', 'a Pool (for a cache, cache.pool)', pool);
+      return pool.#open();
+    };
+  }
+
+  private constructor(buffer: SharedArrayBuffer) {
+    opening = undefined;
+    this.#buffer = buffer;
+  }
+
+  /** Makes a pool and attaches this thread. The system commits its memory only as it is used. */
+  static create(options: PoolOptions): Pool {
+    return Pool.attach(createBuffer(toSettings(options), 0));
+  }
+
+  /** Opens a pool in this thread. Attaching again is cheap, and takes no second thread slot. */
+  static attach(buffer: SharedArrayBuffer): Pool {
+    opening = attach(buffer);
+    return new Pool(buffer);
+  }
+
+  /** Holds all state. Send it to other threads, and `attach` there. */
+  get buffer(): SharedArrayBuffer {
+    return this.#buffer;
+  }
+
+  get name(): string {
+    return this.#heap.name;
+  }
+
+  /** Bytes of pages. */
+  get capacity(): number {
+    return this.#heap.settings.capacity;
+  }
+
+  /** Also the largest object. */
+  get pageSize(): number {
+    return this.#heap.pageSize;
+  }
+
+  get chainSize(): number {
+    return this.#heap.settings.chainSize;
+  }
+
+  /** The smallest size that takes a page to itself. */
+  get hugeClassSize(): number {
+    return this.#heap.geometry.hugeClassSize;
+  }
+
+  /** Resolves once other threads can tell if this one dies. Only browsers have anything to wait for. */
+  get ready(): Promise<void> {
+    return this.#attachment.ready;
+  }
+
+  /** Allocates 1 to `pageSize` bytes, with unspecified contents. Makes no garbage but the handle. */
+  malloc(size: number): Handle {
+    if (this.#isDetached) this.#refuse();
+    const heap = this.#heap;
+    const handle = allocateFast(heap, size);
+    return handle !== 0 ? handle : allocateSlowly(heap, size);
+  }
+
+  /** As `malloc`, but `undefined` when the pool is out of memory. */
+  tryMalloc(size: number): Handle | undefined {
+    if (this.#isDetached) this.#refuse();
+    const heap = this.#heap;
+    const handle = allocateFast(heap, size);
+    return handle !== 0 ? handle : tryAllocateSlowly(heap, size);
+  }
+
+  /** Allocates an object of zeros. */
+  calloc(size: number): Handle {
+    const heap = this.#enter();
+    return allocateFilled(heap, toObjectSize(size, heap.pageSize), undefined);
+  }
+
+  /** Allocates an object that holds a copy of `bytes`. */
+  put(bytes: Bytes): Handle {
+    const heap = this.#enter();
+    const source = toBytes('bytes', bytes);
+    return allocateFilled(heap, toObjectSize(source.length, heap.pageSize), source);
+  }
+
+  /** The handle dies at once. Mappings that exist stay valid until they are unmapped. Makes no garbage. */
+  free(handle: Handle): void {
+    if (this.#isDetached) this.#refuse();
+    const heap = this.#heap;
+    const released = releaseFast(heap, handle);
+    if (released === Released.Yes) return;
+    if (released === Released.No) return releaseSlowly(heap, handle);
+    try {
+      giveBackExcess(heap);
+    } catch {
+      // The object is freed, so the call must not fail. A later call finishes, or reports why it cannot.
+    }
+  }
+
+  /** Whether `handle` was live a moment ago; false for any junk. Makes no garbage. */
+  has(handle: unknown): boolean {
+    const heap = this.#enter();
+    return exists(heap, entryOf(handle, heap.maxObjects), generationOf(handle));
+  }
+
+  /** The size that was asked for. */
+  sizeOf(handle: Handle): number {
+    const heap = this.#enter();
+    const size = sizeIfLive(heap, entryOf(handle, heap.maxObjects), generationOf(handle));
+    if (size === 0) throw invalidHandle(heap, handle);
+    return size;
+  }
+
+  /** The live handles: once each if live throughout, and perhaps those made or freed meanwhile. */
+  handles(): IterableIterator<Handle> {
+    this.#enter();
+    return this.#walkHandles();
+  }
+
+  /** Copies `bytes` to `offset` of the object. Threads may write disjoint ranges at once. */
+  write(handle: Handle, bytes: Bytes, offset: number = 0): void {
+    write(this.#enter(), handle, toBytes('bytes', bytes), toOffset(offset));
+  }
+
+  /** A copy that owns its whole buffer, so it can be transferred. `readInto` is the fast way. */
+  read(handle: Handle): Uint8Array<ArrayBuffer> {
+    return read(this.#enter(), handle);
+  }
+
+  /** Copies from `offset` of the object until it or `target` ends, and returns the count. */
+  readInto(handle: Handle, target: Bytes, offset: number = 0): number {
+    return readInto(this.#enter(), handle, toBytes('target', target), toOffset(offset));
+  }
+
+  /**
+   * Pins the object and returns a 16-byte aligned view of it, good until `unmap`. An object that
+   * straddles two distant pages gets a private copy, written back at `unmap` unless `'ro'`. So a
+   * writable mapping must be the object's only user, and a view is no place for `Atomics`.
+   */
+  map(handle: Handle, mode: MapMode = 'rw'): Uint8Array {
+    return map(this.#enter(), handle, isWritable(mode)).view;
+  }
+
+  /** Ends one `map` of this thread, even if the object has been freed since. */
+  unmap(handle: Handle): void {
+    // With no housekeeping first, so that it never fails for want of a lock.
+    if (this.#isDetached || !unmapFast(this.#heap, handle)) unmap(this.#open(), handle);
+  }
+
+  /** Maps the object for the length of `fn`, or of the promise that `fn` returns. */
+  withMapped<T>(handle: Handle, mode: MapMode, fn: (view: Uint8Array) => T): T {
+    const heap = this.#enter();
+    const writable = isWritable(mode);
+    if (typeof fn !== 'function') throw invalidArgument('fn', 'a function', fn);
+    return withMapping(heap, handle, writable, fn);
+  }
+
+  /** Moves objects together, in this thread and safely beside all other calls. Returns the pages freed. */
+  compact(): number {
+    return compact(giveBack(this.#enter()));
+  }
+
+  /** The index of the size class that holds objects of this size. */
+  lookupClassIndex(size: number): number {
+    const heap = this.#enter();
+    return heap.classOfSize(toObjectSize(size, heap.pageSize)).index;
+  }
+
+  /** The pages in use, after this thread has given back its cached slots. */
+  get totalPages(): number {
+    return Atomics.load(giveBack(this.#enter()).words, Header.PagesUsed);
+  }
+
+  /** Exact when no other thread is in a call. It reads the whole handle table, and blocks nobody. */
+  stats(): PoolStats {
+    return collectStats(giveBack(this.#enter()));
+  }
+
+  /** A picture of the pool, with a value for each page: 0 if it is free, or else how full it is, from 1 to 100. */
+  pageMap(): Uint8Array<ArrayBuffer> {
+    return pageMap(this.#enter());
+  }
+
+  /** Throws `ERR_ZS_CORRUPT` at the first broken invariant. It holds every lock while it runs. */
+  check(): void {
+    check(this.#enter());
+  }
+
+  /** Treats this worker's `exit` as proof of its death. Call it while the worker runs. */
+  watch(worker: WatchableWorker): void {
+    watchWorker(this.#open().threads, worker);
+  }
+
+  /** Cleans up after every thread known to be dead, and returns how many. It also happens by itself. */
+  recover(): number {
+    const heap = this.#open();
+    return recoverFully(heap, heap.unfinished !== 0);
+  }
+
+  /** Closes this `Pool`. The thread's last gives back its caches, pins and slot. Objects stay. */
+  detach(): void {
+    if (this.#isDetached) return;
+    detach(this.#attachment);
+    this.#isDetached = true;
+  }
+
+  [Symbol.dispose](): void {
+    this.detach();
+  }
+
+  /** Makes later calls, in every thread, throw `ERR_ZS_CLOSED`. */
+  destroy(): void {
+    Atomics.or(this.#open().words, Header.Alert, Alert.Destroyed);
+    this.detach();
+  }
+
+  /** @internal */
+  [INSPECT](_: number, options: object, inspect: Inspect): string {
+    const { name, capacity, pageSize } = this;
+    const figures =
+      this.#isDetached || isDestroyed(this.#heap)
+        ? { closed: true }
+        : { pagesUsed: this.#heap.words[Header.PagesUsed] };
+    return `Pool ${inspect({ name, capacity, pageSize, ...figures }, options)}`;
+  }
+
+  #enter(): Heap {
+    if (this.#isDetached) this.#refuse();
+    return enter(this.#heap);
+  }
+
+  #open(): Heap {
+    if (this.#isDetached || isDestroyed(this.#heap)) this.#refuse();
+    return this.#heap;
+  }
+
+  #refuse(): never {
+    throw closedError(this.name, isDestroyed(this.#heap) ? 'destroyed' : 'detached');
+  }
+
+  *#walkHandles(): IterableIterator<Handle> {
+    const top = Atomics.load(this.#open().words, Header.EntryTop);
+    for (let entry = 1; entry <= top; entry++) {
+      const handle = handleAt(this.#open(), entry);
+      if (handle !== undefined) yield handle;
+    }
+  }
+}
+
+function isWritable(mode: MapMode): boolean {
+  return mode === 'rw' || (mode !== 'ro' && toChoice('mode', mode, ['ro', 'wo', 'rw']) === 'wo');
+}

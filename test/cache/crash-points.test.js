@@ -1,0 +1,128 @@
+import assert from 'node:assert/strict';
+import { beforeAll, describe, expect, test } from 'vitest';
+import { createWorld, EXCEPTION_MODES, forEachPoint } from '../support/crash-rig.js';
+import { bytesOf, same } from '../support/helpers.js';
+import { bundle } from '../support/instrument.js';
+
+let code;
+beforeAll(async () => (code = await bundle()));
+
+const OLD = bytesOf(1, 9000);
+const NEW = bytesOf(2, 6000);
+const SMALL = bytesOf(3, 100);
+const BYSTANDERS = Array.from({ length: 12 }, (_, i) => [`other ${i}`, bytesOf(i + 10, 50)]);
+
+/** `from` and `to` are the key's value before and after. `evicts` lets other keys go. */
+const OPERATIONS = {
+  'set of a new key': { from: undefined, to: NEW, run: (cache) => cache.set('key', NEW, { ttlMs: 1e9 }) },
+  'set over an old value': { from: OLD, to: NEW, run: (cache) => cache.set('key', NEW) },
+  update: { from: OLD, to: NEW, run: (cache) => cache.update('key', () => NEW) },
+  delete: { from: OLD, to: undefined, run: (cache) => cache.delete('key') },
+  get: { from: OLD, to: OLD, run: (cache) => cache.get('key') },
+  'get with no lock': {
+    from: SMALL,
+    to: SMALL,
+    run: (cache) => cache.getInto('key', new Uint8Array(100)),
+  },
+  'get of an expired key': {
+    prepare: (cache) => cache.set('key', OLD, { ttlMs: Number.MIN_VALUE }),
+    run: (cache) => cache.get('key'),
+  },
+  'set that evicts for an entry': {
+    options: { maxEntries: BYSTANDERS.length },
+    to: NEW,
+    evicts: true,
+    run: (cache) => cache.set('key', NEW),
+  },
+  'set that evicts for pages': {
+    prepare: (cache) => cache.set('large', bytesOf(3, 18 * 4096 + 4000)),
+    to: NEW,
+    evicts: true,
+    run: (cache) => cache.set('key', NEW),
+  },
+};
+
+function stage(name) {
+  const { options, from, prepare } = OPERATIONS[name];
+  const world = createWorld(code);
+  const settings = { capacity: 24 * 4096, maxEntries: 32, maxThreads: 3, lockTimeoutMs: 200, ...options };
+  const other = world.plain().SharedCache.create(settings);
+  for (const [key, value] of BYSTANDERS) other.set(key, value);
+  if (from) other.set('key', from);
+  prepare?.(other);
+  other.pool.stats();
+  const thread = world.stoppable();
+  return { world, other, thread, victim: thread.lib.SharedCache.attach(other.buffer) };
+}
+
+function assertWhole(cache, { evicts }, allowed) {
+  assert(
+    allowed.some((value) => same(cache.get('key'), value)),
+    'the value is torn',
+  );
+  for (const [key, value] of BYSTANDERS) assert(same(cache.get(key), value) || (evicts && !cache.has(key)));
+  cache.check();
+  assert.equal(cache.size, [...cache.keys()].length);
+  cache.clear();
+  assert.equal(cache.pool.totalPages, 0, 'an object leaked');
+  assert.equal(cache.stats().mmStat.orig_data_size, 0);
+}
+
+describe('a thread killed at every store', () => {
+  test.each(Object.keys(OPERATIONS))('%s', (name) => {
+    const operation = OPERATIONS[name];
+    const { from, to, run } = operation;
+    const points = forEachPoint((point) => {
+      const { other, thread, victim } = stage(name);
+      const { stopped } = thread.stopAt('kill', point, () => run(victim));
+      if (point % 5 === 0) assert.equal(other.size, [...other.keys()].length);
+      // Half the time the survivor runs into the wreck before it recovers.
+      if (point % 2 === 0) assert([from, to].some((value) => same(other.get('key'), value)));
+      // A compactor knows only the pool.
+      if (point % 3 === 0) other.pool.recover();
+      else other.recover();
+      assert.equal(other.size, [...other.keys()].length);
+      if (!stopped) assert.equal(other.stats().evictions > 0, operation.evicts === true);
+      assertWhole(other, operation, stopped ? [from, to] : [to]);
+      return stopped;
+    });
+    expect(points).toBeGreaterThan(2);
+  });
+
+  test('recovery itself', () => {
+    const name = 'set over an old value';
+    let points = 0;
+    forEachPoint((first) => {
+      let firstStopped;
+      points += forEachPoint((point) => {
+        const { world, other, thread, victim } = stage(name);
+        firstStopped = thread.stopAt('kill', first, () => OPERATIONS[name].run(victim)).stopped;
+        const rescuer = world.stoppable();
+        const cache = rescuer.lib.SharedCache.attach(other.buffer);
+        const { stopped } = rescuer.stopAt('kill', point, () => cache.recover());
+        other.recover();
+        assertWhole(other, {}, [OLD, NEW]);
+        return stopped;
+      });
+      return firstStopped;
+    }, 31);
+    expect(points).toBeGreaterThan(100);
+  });
+});
+
+describe.each(EXCEPTION_MODES)('%s at every call', (mode) => {
+  test.each(Object.keys(OPERATIONS))('%s', (name) => {
+    const operation = OPERATIONS[name];
+    const points = forEachPoint((point) => {
+      const { other, thread, victim } = stage(name);
+      const { stopped, threw } = thread.stopAt(mode, point, () => operation.run(victim));
+      const expected = threw ? operation.from : operation.to;
+      assert(same(other.get('key'), expected));
+      victim.check();
+      victim.detach();
+      assertWhole(other, operation, [expected]);
+      return stopped;
+    });
+    expect(points).toBeGreaterThan(2);
+  });
+});

@@ -1,0 +1,227 @@
+import assert from 'node:assert/strict';
+import { beforeAll, describe, expect, test } from 'vitest';
+import { createWorld, EXCEPTION_MODES, forEachPoint } from '../support/crash-rig.js';
+import { bytesOf, fragment, MiB, same } from '../support/helpers.js';
+import { bundle } from '../support/instrument.js';
+
+let code;
+beforeAll(async () => (code = await bundle()));
+
+const OPTIONS = { capacity: 2 * MiB, maxThreads: 3, lockTimeoutMs: 200 };
+
+/** Makes the next zspages out of pages that are not adjacent. */
+function scatterFreePages(pool, model) {
+  for (const [handle, bytes] of fragment(pool, 60, 4096)) model.set(handle, bytes);
+  pool.stats();
+}
+
+function add(pool, model, count, size) {
+  return Array.from({ length: count }, () => {
+    const bytes = bytesOf(model.size, size);
+    const handle = pool.put(bytes);
+    model.set(handle, bytes);
+    return handle;
+  });
+}
+
+/**
+ * Each takes the victim's pool, a survivor's pool and the model, and returns the operation to stop.
+ * `makes` and `ends` say which objects may or may not exist after a kill.
+ */
+const OPERATIONS = {
+  'malloc from the cache': ({ victim }) => {
+    victim.free(victim.malloc(40));
+    return { run: () => victim.malloc(40), makes: true };
+  },
+  'malloc with a refill and a new zspage': ({ victim }) => ({ run: () => victim.malloc(40), makes: true }),
+  'put into a new zspage of scattered pages': ({ victim, other, model }) => {
+    scatterFreePages(other, model);
+    return { run: () => victim.put(bytesOf(1, 3000)), makes: bytesOf(1, 3000) };
+  },
+  'malloc that takes the last pages': ({ victim, other, model }) => {
+    for (let i = 0; i < 504; i++) model.set(other.malloc(4096), undefined);
+    return { run: () => victim.malloc(3000), makes: true };
+  },
+  'free into the cache': ({ victim, other, model }) => {
+    const [handle] = add(other, model, 1, 100);
+    return { run: () => victim.free(handle), ends: handle };
+  },
+  'free with a flush and a page release': ({ victim, other, model }) => {
+    const handles = add(other, model, 3, 3000);
+    other.stats();
+    for (const handle of handles.slice(1)) if (model.delete(handle)) victim.free(handle);
+    return { run: () => victim.free(handles[0]), ends: handles[0] };
+  },
+  'free of an object that another thread maps': ({ victim, other, model }) => {
+    const [handle] = add(other, model, 1, 100);
+    const view = other.map(handle, 'ro');
+    const after = () => {
+      assert(same(view, bytesOf(0, 100)));
+      other.unmap(handle);
+    };
+    return { run: () => victim.free(handle), ends: handle, after };
+  },
+  map: ({ victim, other, model }) => {
+    const [handle] = add(other, model, 1, 100);
+    return { run: () => victim.map(handle), undo: () => victim.unmap(handle) };
+  },
+  'map beside another thread': ({ victim, other, model }) => {
+    const [handle] = add(other, model, 1, 100);
+    other.map(handle, 'ro');
+    return { run: () => victim.map(handle, 'ro'), undo: () => victim.unmap(handle), after: () => other.unmap(handle) };
+  },
+  'read and write of a straddling object': ({ victim, other, model }) => {
+    scatterFreePages(other, model);
+    const [, handle] = add(other, model, 2, 3000);
+    return { run: () => victim.write(handle, victim.read(handle)) };
+  },
+  'unmap with a write-back': ({ victim, other, model }) => {
+    scatterFreePages(other, model);
+    const [, handle] = add(other, model, 2, 3000);
+    assert(!(victim.map(handle).buffer instanceof SharedArrayBuffer));
+    return { run: () => victim.unmap(handle), retry: true };
+  },
+  'unmap that ends a freed object': ({ victim, other }) => {
+    const handle = other.malloc(4096);
+    other.map(handle);
+    victim.map(handle);
+    other.unmap(handle);
+    other.free(handle);
+    return { run: () => victim.unmap(handle), retry: true };
+  },
+  'moves, with one object pinned and one slot cached': ({ victim, other, model }) => {
+    scatterFreePages(other, model);
+    for (const [handle, bytes] of fragment(other, 16, 3000)) model.set(handle, bytes);
+    const pinned = [...model.keys()].at(-1);
+    other.map(pinned, 'ro');
+    return { run: () => assert(victim.compact() > 0), after: () => other.unmap(pinned) };
+  },
+  'detach with caches and pins': ({ victim, other, model }) => {
+    victim.map(add(other, model, 1, 100)[0]);
+    for (const size of [40, 500, 3000]) victim.free(victim.malloc(size));
+    return { run: () => victim.detach(), retry: true, detaches: true };
+  },
+};
+
+/** Every object is as the model says, and once they are freed the whole pool can be had again. */
+function assertWhole(pool, model, { makes, ends } = {}) {
+  pool.check();
+  const extra = [...pool.handles()].filter((handle) => !model.has(handle));
+  assert(extra.length <= (makes ? 1 : 0), 'an object appeared');
+  if (extra.length > 0) model.set(extra[0], makes === true ? undefined : makes);
+  if (ends !== undefined && !pool.has(ends)) model.delete(ends);
+  pool.compact();
+  assert.equal(pool.stats().freeablePages, 0, 'a pin leaked');
+  for (const [handle, bytes] of model) {
+    assert(bytes === undefined || same(pool.read(handle), bytes), 'an object was damaged');
+    pool.free(handle);
+  }
+  assert.equal(pool.stats().threads, 1);
+  assert.equal(pool.totalPages, 0);
+  for (let page = 0; page < pool.capacity / 4096; page++) pool.malloc(4096);
+  pool.check();
+}
+
+function stage(name, using = code) {
+  const world = createWorld(using);
+  const other = world.plain().Pool.create(OPTIONS);
+  const thread = world.stoppable();
+  const victim = thread.lib.Pool.attach(other.buffer);
+  const model = new Map();
+  return { world, other, thread, victim, model, operation: OPERATIONS[name]({ victim, other, model }) };
+}
+
+function killEverywhere(name, using) {
+  return forEachPoint((point) => {
+    const { other, thread, model, operation } = stage(name, using);
+    const { stopped } = thread.stopAt('kill', point, operation.run);
+    // Half the time the survivor runs into the wreck before it recovers.
+    if (point % 2 === 0)
+      for (const [handle, bytes] of model) assert(!bytes || !other.has(handle) || same(other.read(handle), bytes));
+    if (point % 4 === 0) other.free(other.malloc(40));
+    other.recover();
+    operation.after?.();
+    assertWhole(other, model, operation);
+    return stopped;
+  });
+}
+
+describe('a thread killed at every store', () => {
+  test.each(Object.keys(OPERATIONS))('%s', (name) => {
+    expect(killEverywhere(name)).toBeGreaterThan(0);
+  });
+
+  test.each([
+    ['a vacant slot', 3],
+    ["a dead thread's slot", 2],
+  ])('attach to %s', (_, maxThreads) => {
+    const points = forEachPoint((point) => {
+      const world = createWorld(code);
+      const other = world.plain().Pool.create({ ...OPTIONS, maxThreads });
+      const model = fragment(other, 4, 100);
+      const first = world.stoppable();
+      const pool = first.lib.Pool.attach(other.buffer);
+      first.stopAt('kill', Infinity, () => pool.free(pool.malloc(500), pool.map([...model.keys()][0])));
+      const second = world.stoppable();
+      const { stopped } = second.stopAt('kill', point, () => second.lib.Pool.attach(other.buffer));
+      if (point % 2 === 0) world.plain().Pool.attach(other.buffer).detach();
+      other.recover();
+      assertWhole(other, model);
+      return stopped;
+    });
+    expect(points).toBeGreaterThan(5);
+  });
+
+  test.each([
+    ['malloc with a refill and a new zspage', 19],
+    ['free with a flush and a page release', 13],
+    ['moves, with one object pinned and one slot cached', 41],
+    ['unmap that ends a freed object', 3],
+  ])('recovery itself, after a kill in %s', (name, stride) => {
+    let points = 0;
+    forEachPoint((first) => {
+      let firstStopped;
+      points += forEachPoint((point) => {
+        const { world, other, thread, model, operation } = stage(name);
+        firstStopped = thread.stopAt('kill', first, operation.run).stopped;
+        const rescuer = world.stoppable();
+        const pool = rescuer.lib.Pool.attach(other.buffer);
+        const { stopped } = rescuer.stopAt('kill', point, () => pool.recover());
+        other.recover();
+        operation.after?.();
+        assertWhole(other, model, operation);
+        return stopped;
+      });
+      return firstStopped;
+    }, stride);
+    expect(points).toBeGreaterThan(20);
+  });
+
+  test('the rig notices a repair that is left out', async () => {
+    const broken = await bundle([['upkeep/repair.ts', 'repairPages(heap);', ';']]);
+    expect(() => killEverywhere('put into a new zspage of scattered pages', broken)).toThrow(/stopped at step/);
+  });
+});
+
+describe.each(EXCEPTION_MODES)('%s at every call', (mode) => {
+  test.each(Object.keys(OPERATIONS).slice(1))('%s', (name) => {
+    const points = forEachPoint((point) => {
+      const { other, thread, victim, model, operation } = stage(name);
+      const { stopped, threw, value } = thread.stopAt(mode, point, operation.run);
+      // The call has either done all that it should or nothing, and other threads are not blocked.
+      if (!threw && operation.makes) model.set(value, operation.makes === true ? undefined : operation.makes);
+      if (!threw) model.delete(operation.ends);
+      assert.deepEqual(new Set(other.handles()), new Set(model.keys()));
+      other.check();
+      if (threw && operation.retry) operation.run();
+      if (!threw) operation.undo?.();
+      if (!operation.detaches) victim.check();
+      victim.detach();
+      if (operation.detaches) other.recover();
+      operation.after?.();
+      assertWhole(other, model);
+      return stopped;
+    });
+    expect(points).toBeGreaterThan(0);
+  });
+});

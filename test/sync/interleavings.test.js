@@ -1,0 +1,62 @@
+import { beforeAll, describe, expect, test } from 'vitest';
+import { SEED } from '../support/helpers.js';
+import { bundle } from '../support/instrument.js';
+import { SCENARIOS } from '../support/scenarios.js';
+import { explore } from '../support/scheduler.js';
+
+const RUNS = Number(process.env.INTERLEAVINGS ?? 120);
+const seedsFrom = (first, count) => Array.from({ length: count }, (_, i) => first + i);
+
+let code;
+beforeAll(async () => (code = await bundle()));
+
+test.each(Object.keys(SCENARIOS))('%s', async (name) => {
+  const runs = await explore(code, name, seedsFrom(SEED, RUNS));
+  expect(new Set(runs.map((run) => run.trace)).size).toBeGreaterThan(RUNS / 2);
+});
+
+test('a seed replays the same interleaving, in which threads sleep', async () => {
+  const runs = await explore(code, "the lock's sleep and wake", [1, 2, 3, 1, 2, 3]);
+  expect(runs.slice(3)).toEqual(runs.slice(0, 3));
+  expect(runs.some((run) => run.sleeps > 0)).toBe(true);
+});
+
+describe('finds a planted race, and finds it again from its seed', () => {
+  test.each([
+    ['a mover that ignores pins', 'map against move', ['upkeep/compact.ts', /if \(isPinned\(.*\) \{/, 'if (false) {']],
+    [
+      'a mover that does not flag the location',
+      'write against move',
+      ['upkeep/compact.ts', 'from | Moving.Flag', 'from'],
+    ],
+    [
+      'pin lists that nobody reads',
+      'free against unmap',
+      ['heap/pins.ts', 'status !== State.Live && isListed', 'false && isListed'],
+    ],
+    [
+      'a free that is not atomic',
+      'free against free',
+      [
+        'heap/fast-path.ts',
+        'Atomics.compareExchange(words, at, live, idle) !== live',
+        'words[at] !== live || void (words[at] = idle)',
+      ],
+    ],
+    [
+      'an unlock that wakes nobody',
+      "the lock's sleep and wake",
+      ['sync/lock.ts', 'Atomics.notify(words, lock, 1)', ''],
+    ],
+    [
+      'an update that does not compare',
+      'cache: update against update',
+      ['calls/store.ts', '&& !isExpected(old, oldRecord, expected)', '&& false'],
+    ],
+  ])('%s', async (_, name, edit) => {
+    const faulty = await bundle([edit]);
+    const failure = await explore(faulty, name, seedsFrom(1, 1000)).catch((error) => error);
+    expect(failure.seed).toBeGreaterThan(0);
+    await expect(explore(faulty, name, [failure.seed])).rejects.toThrow(failure.message.split('\n')[0]);
+  });
+});
