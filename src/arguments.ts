@@ -51,18 +51,16 @@ export function orDefault(value: unknown, fallback: unknown): unknown {
   return value === undefined ? fallback : value;
 }
 
-export function toObjectSize(size: unknown, pageSize: number): number {
-  if (typeof size === 'number' && (size | 0) === size && size > 0 && size <= pageSize) return size | 0;
-  throw badObjectSize(size, pageSize);
+export function toObjectSize(size: unknown, limit: number): number {
+  if (typeof size === 'number' && (size | 0) === size && size > 0 && size <= limit) return size | 0;
+  if (typeof size === 'number' && Number.isInteger(size) && size > 0) throw objectTooLarge(size, limit);
+  throw invalidArgument("An object's size", `an integer from 1 to ${limit}`, size);
 }
 
-function badObjectSize(size: unknown, pageSize: number): ZsmallocError {
-  if (typeof size !== 'number' || !Number.isInteger(size) || size <= 0) {
-    return invalidArgument("An object's size", `an integer from 1 to ${pageSize}`, size);
-  }
+export function objectTooLarge(size: number, limit: number): ZsmallocError {
   return new ZsmallocError(
     'ERR_ZS_TOO_LARGE',
-    `An object of ${size} bytes is larger than the page size, ${pageSize}. Split it, raise pageSize (up to 65536) or use SharedCache.`,
+    `An object of ${size} bytes is larger than the limit, ${limit}. Raise maxObjectSize (up to 256 MiB), or split it.`,
   );
 }
 

@@ -3,4 +3,5 @@ export { formatClasses } from './pool/format-classes.js';
 export type { Handle } from './layout/handle.js';
 export type { PoolOptions } from './layout/options.js';
 export { type MapMode, Pool } from './pool/pool.js';
+export type { JoinedScope, Scope } from './pool/scope.js';
 export type { ClassStats, PoolStats } from './upkeep/stats-types.js';

@@ -1,7 +1,8 @@
 /** Reads and writes of an object's bytes, each under a pin of its own. */
 import { ZsmallocError } from '../errors.js';
 import { entryOf, generationOf, type Handle } from '../layout/handle.js';
-import { Entry, type EntryIndex } from '../layout/words.js';
+import { Entry, type EntryIndex, Size } from '../layout/words.js';
+import type { Text } from '../platform/text.js';
 import { copyIn, copyOut } from './copy.js';
 import type { Heap, Pin } from './heap.js';
 import { invalidHandle } from './objects.js';
@@ -29,7 +30,7 @@ function finishAccess(heap: Heap, entry: EntryIndex, held: Pin): void {
 }
 
 export function pinnedSize(heap: Heap, entry: EntryIndex): number {
-  return heap.words[heap.entryRecord(entry) + Entry.Size];
+  return heap.words[heap.entryRecord(entry) + Entry.Size] & Size.Mask;
 }
 
 export function write(heap: Heap, handle: Handle, source: Uint8Array, offset: number): void {
@@ -37,9 +38,16 @@ export function write(heap: Heap, handle: Handle, source: Uint8Array, offset: nu
   const held = beginAccess(heap, entry, handle);
   const size = pinnedSize(heap, entry);
   const fits = offset + source.length <= size;
-  if (fits && source.length > 0) copyIn(heap, locate(heap, entry), offset, source);
+  if (fits && source.length > 0) copyIn(heap, locate(heap, entry), offset, apartFrom(heap, source));
   finishAccess(heap, entry, held);
   if (!fits) throw outOfRange(`${source.length} bytes at offset ${offset} end`, size);
+}
+
+/** A long copy goes part by part, which would spoil a source that is a view of the same object. */
+function apartFrom(heap: Heap, source: Uint8Array): Uint8Array {
+  return source.length > heap.pageSize && source.buffer.byteLength === heap.buffer.byteLength
+    ? new Uint8Array(source)
+    : source;
 }
 
 export function readInto(heap: Heap, handle: Handle, target: Uint8Array, offset: number): number {
@@ -60,6 +68,16 @@ export function read(heap: Heap, handle: Handle): Uint8Array<ArrayBuffer> {
   copyOut(heap, locate(heap, entry), 0, copy.length, copy, 0);
   finishAccess(heap, entry, held);
   return copy;
+}
+
+export function readString(heap: Heap, handle: Handle, text: Text): string {
+  const entry = entryOf(handle, heap.maxObjects);
+  const held = beginAccess(heap, entry, handle);
+  const size = pinnedSize(heap, entry);
+  const room = text.room(size);
+  copyOut(heap, locate(heap, entry), 0, size, room, 0);
+  finishAccess(heap, entry, held);
+  return text.decode(room, size);
 }
 
 function outOfRange(range: string, size: number): ZsmallocError {

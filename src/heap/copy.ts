@@ -1,5 +1,5 @@
 /** Copies bytes into, out of and between slots. The caller keeps each slot in place, by a pin or a lock. */
-import { type Location, Page } from '../layout/words.js';
+import { type Location, Page, type PageIndex } from '../layout/words.js';
 import { type Heap, Window } from './heap.js';
 
 /**
@@ -8,7 +8,10 @@ import { type Heap, Window } from './heap.js';
  */
 const DETOUR_FROM = 160;
 
-const detourBuffer = new ArrayBuffer(65536 + 8);
+/** The largest page. */
+const DETOUR_BYTES = 65536;
+
+const detourBuffer = new ArrayBuffer(DETOUR_BYTES + 8);
 const detour = new Uint8Array(detourBuffer);
 
 /** The slot's start in its window. */
@@ -16,29 +19,53 @@ function startOf(location: Location): number {
   return (location & Window.Mask) << 4;
 }
 
-/** How many of a slot's first `size` bytes lie together. The rest are at `restOf`. */
+/** How many of a slot's first `size` bytes lie together. */
 export function firstPart(heap: Heap, location: Location, size: number): number {
   const room = heap.pageSize - heap.offsetInPage(location);
   if (size <= room) return size;
-  const page = heap.pageOf(location);
-  return heap.words[heap.pageRecord(page) + Page.Next] === page + 1 ? size : room;
+  const run = heap.words[heap.pageRecord(heap.pageOf(location)) + Page.Run];
+  return Math.min(size, room + (adjacentPages(heap, heap.pageOf(location), run, size - room) - 1) * heap.pageSize);
 }
 
-function restOf(heap: Heap, location: Location): Location {
-  return heap.words[heap.pageRecord(heap.pageOf(location)) + Page.Next] << heap.locationShift;
+/** The adjacent pages from `page`, whose known run is `run`, counted until those after it hold `wanted` bytes. */
+function adjacentPages(heap: Heap, page: PageIndex, run: number, wanted: number): number {
+  const { words } = heap;
+  let count = run;
+  while (
+    (count - 1) * heap.pageSize < wanted &&
+    words[heap.pageRecord(page + count - 1) + Page.Next] === page + count
+  ) {
+    count += words[heap.pageRecord(page + count) + Page.Run];
+  }
+  return count;
 }
 
 export function viewAt(heap: Heap, location: Location, offset: number, length: number): Uint8Array {
   return new Uint8Array(heap.buffer, heap.layout.pageZeroByte + location * 16 + offset, length);
 }
 
+/** Views of `length` bytes from `offset` of a slot, in order. */
+function partsOf(heap: Heap, location: Location, offset: number, length: number): Uint8Array[] {
+  const parts: Uint8Array[] = [];
+  for (let part = location, start = 0, end = offset + length; ;) {
+    const stop = start + firstPart(heap, part, end - start);
+    const from = Math.max(start, offset);
+    if (stop > from) parts.push(viewAt(heap, part, from - start, stop - from));
+    if (stop === end) return parts;
+    const lastPage = heap.pageOf(part + ((stop - start - 1) >> 4));
+    part = heap.words[heap.pageRecord(lastPage) + Page.Next] << heap.locationShift;
+    start = stop;
+  }
+}
+
 /** Copies all of `source` to `offset` of the slot. */
 export function copyIn(heap: Heap, location: Location, offset: number, source: Uint8Array): void {
   const { length } = source;
+  const end = offset + length;
+  if (end > heap.pageSize) return scatter(partsOf(heap, location, offset, length), source);
   const bytes = length < DETOUR_FROM || ((source.byteOffset ^ offset) & 7) === 0 ? source : realigned(source, offset);
-  const first = firstPart(heap, location, offset + length);
-  if (first === offset + length) heap.windows[location >> Window.Shift].set(bytes, startOf(location) + offset);
-  else scatter(heap, location, offset, bytes, first);
+  if (firstPart(heap, location, end) < end) return scatter(partsOf(heap, location, offset, length), bytes);
+  heap.windows[location >> Window.Shift].set(bytes, startOf(location) + offset);
 }
 
 /** The same bytes, aligned as `offset` is. They are good until the next call. */
@@ -47,14 +74,17 @@ function realigned(source: Uint8Array, offset: number): Uint8Array {
   return new Uint8Array(detourBuffer, offset & 7, source.length);
 }
 
-function scatter(heap: Heap, location: Location, offset: number, bytes: Uint8Array, first: number): void {
-  const split = Math.max(0, first - offset);
-  const [head, tail] = [bytes.subarray(0, split), bytes.subarray(split)];
-  const headTarget = viewAt(heap, location, first - split, split);
-  const tailTarget = viewAt(heap, restOf(heap, location), offset + split - first, tail.length);
-  // Two like calls from one frame: the stack has room for both or for neither, so no write is left half done.
-  headTarget.set(head);
-  tailTarget.set(tail);
+/** Like calls from one frame: the stack has room for all or for none, so no write is left half done. */
+function scatter(parts: readonly Uint8Array[], source: Uint8Array): void {
+  for (let i = 0, done = 0; i < parts.length; done += parts[i++].length) {
+    const part = parts[i];
+    const isAligned = ((source.byteOffset + done) ^ part.byteOffset) % 8 === 0;
+    const step = isAligned ? part.length : DETOUR_BYTES;
+    for (let at = 0; at < part.length; at += step) {
+      const piece = new Uint8Array(source.buffer, source.byteOffset + done + at, Math.min(step, part.length - at));
+      part.set(isAligned ? piece : realigned(piece, part.byteOffset), at);
+    }
+  }
 }
 
 /** Copies `length` bytes from `offset` of the slot to `target[at]`. */
@@ -66,33 +96,35 @@ export function copyOut(
   target: Uint8Array,
   at: number,
 ): void {
-  const first = firstPart(heap, location, offset + length);
-  if (first === offset + length) {
-    fetch(heap, location, offset, length, target, at);
-  } else if (offset >= first) {
-    fetch(heap, restOf(heap, location), offset - first, length, target, at);
-  } else {
-    fetch(heap, location, offset, first - offset, target, at);
-    fetch(heap, restOf(heap, location), 0, offset + length - first, target, at + first - offset);
+  if (firstPart(heap, location, offset + length) === offset + length) {
+    return fetch(viewAt(heap, location, offset, length), offset, target, at);
+  }
+  let done = at;
+  for (const part of partsOf(heap, location, offset, length)) {
+    fetch(part, part.byteOffset, target, done);
+    done += part.length;
   }
 }
 
-function fetch(heap: Heap, location: Location, offset: number, length: number, target: Uint8Array, at: number): void {
-  if (length >= DETOUR_FROM && (((target.byteOffset + at) ^ offset) & 7) !== 0) {
-    target.set(realigned(viewAt(heap, location, offset, length), offset), at);
-  } else {
-    target.set(viewAt(heap, location, offset, length), at);
+/** `part` is aligned as `offset` is. */
+function fetch(part: Uint8Array, offset: number, target: Uint8Array, at: number): void {
+  const { length } = part;
+  if (length < DETOUR_FROM || (((target.byteOffset + at) ^ offset) & 7) === 0) return target.set(part, at);
+  for (let done = 0; done < length; done += DETOUR_BYTES) {
+    target.set(realigned(length <= DETOUR_BYTES ? part : part.subarray(done, done + DETOUR_BYTES), offset), at + done);
   }
 }
 
 export function zero(heap: Heap, location: Location, size: number): void {
-  const first = firstPart(heap, location, size);
-  viewAt(heap, location, 0, first).fill(0);
-  if (first < size) viewAt(heap, restOf(heap, location), 0, size - first).fill(0);
+  if (firstPart(heap, location, size) === size) viewAt(heap, location, 0, size).fill(0);
+  else for (const part of partsOf(heap, location, 0, size)) part.fill(0);
 }
 
 export function copySlot(heap: Heap, from: Location, to: Location, size: number): void {
-  const first = firstPart(heap, from, size);
-  copyIn(heap, to, 0, viewAt(heap, from, 0, first));
-  if (first < size) copyIn(heap, to, first, viewAt(heap, restOf(heap, from), 0, size - first));
+  if (firstPart(heap, from, size) === size) return copyIn(heap, to, 0, viewAt(heap, from, 0, size));
+  let done = 0;
+  for (const part of partsOf(heap, from, 0, size)) {
+    copyIn(heap, to, done, part);
+    done += part.length;
+  }
 }

@@ -9,6 +9,7 @@ import type { Handle } from '../layout/handle.js';
 import { Entry, Header, State } from '../layout/words.js';
 import { type Heap, Limit, Lookup } from './heap.js';
 import { Pinned, reap } from './pins.js';
+import { keep, tidy } from './thread-cache.js';
 
 /** Returns 0 if the size is bad, the cache is empty, or the call needs `enter`. */
 export function allocateFast(heap: Heap, size: number): Handle | 0 {
@@ -34,6 +35,8 @@ export const enum Released {
   Yes,
   /** And the cache has to be tidied. */
   OverBudget,
+  /** The object was large or in a scope. The call counts as unfinished until `finishRelease` has kept its entry. */
+  NotKept,
 }
 
 export function releaseFast(heap: Heap, handle: Handle): Released {
@@ -46,13 +49,24 @@ export function releaseFast(heap: Heap, handle: Handle): Released {
   const idle = (live + (State.GenerationStep - State.Live)) | heap.seat;
   // The commit, which one of two racing frees wins. If the thread dies after it, the state names its seat.
   if (Atomics.compareExchange(words, at, live, idle) !== live) return Released.No;
-  const lookup = ready[(words[(at + Entry.Size) | 0] + 15 + Lookup.Start * 16) >> 4];
+  const size = words[(at + Entry.Size) | 0];
+  if (size > heap.pageSize) {
+    heap.unfinished++;
+    return Released.NotKept;
+  }
+  const lookup = ready[(size + 15 + Lookup.Start * 16) >> 4];
   const classIndex = lookup & Lookup.ClassMask;
   words[(at + Entry.Size) | 0] = ~ready[classIndex];
   ready[classIndex] = entry;
   const load = (heap.cacheLoad + (lookup >> Lookup.CostShift)) | 0;
   heap.cacheLoad = load;
   return load > heap.cacheBudget ? Released.OverBudget : Released.Yes;
+}
+
+export function finishRelease(heap: Heap, handle: Handle): void {
+  keep(heap, handle | 0);
+  tidy(heap);
+  heap.unfinished--;
 }
 
 /** Returns false unless this is the last use of the newest mapping in its bucket, with no copy and a direct pin. */

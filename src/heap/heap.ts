@@ -5,10 +5,14 @@ import {
   type EntryIndex,
   Header,
   type Location,
+  Member,
   Owner,
   Page,
   type PageIndex,
+  type ScopeIndex,
+  ScopeRow,
   type Seat,
+  Size,
 } from '../layout/words.js';
 import type { Settings } from '../layout/options.js';
 import type { Geometry, SizeClass } from '../layout/size-classes.js';
@@ -16,6 +20,7 @@ import { idOf, type ThreadTable } from '../sync/claims.js';
 import type { Locker } from '../sync/lock.js';
 import type { Seating } from '../sync/seats.js';
 import { IndexSet } from './index-set.js';
+import { RunTree } from './run-tree.js';
 
 /** Node 20 allows no view over 4 GiB, so the pages are seen through windows of 2^26 locations, 1 GiB. */
 export const enum Window {
@@ -30,12 +35,14 @@ export const enum Limit {
   Spare = 2048,
   /** The buckets of a thread's table of mappings. */
   MappingBuckets = 256,
+  /** The most that a thread's cache may cost. A slot above a page costs more, so none is kept. */
+  Budget = 0x100000,
 }
 
 /** The second part of `Heap.ready`. */
 export const enum Lookup {
   /** From here, at `(size + 15) >> 4`: the size's class, and above it that class's cost. */
-  Start = 260,
+  Start = 300,
   ClassMask = 511,
   CostShift = 9,
 }
@@ -112,7 +119,10 @@ export class Heap implements Locker {
   readonly layout: Plan['layout'];
   readonly threads: ThreadTable;
   readonly freePages: IndexSet;
+  readonly runs: RunTree | undefined;
   readonly freeEntries: IndexSet;
+  /** The `Member` table. */
+  readonly members: Int32Array;
   readonly name: string;
   lockTimeoutMs: number;
   readonly repair: (lock: number) => void;
@@ -130,10 +140,12 @@ export class Heap implements Locker {
     this.id = idOf(seating.seat, seating.generation);
 
     this.ready = new Int32Array(Lookup.Start + geometry.indexBySize.length);
-    this.cacheBudget = Math.min(2 ** 20, settings.capacity / 256) | 0;
+    this.cacheBudget = Math.min(Limit.Budget, settings.capacity / 256) | 0;
     // A floor under the cost keeps one thread from caching more than a sixteenth of the handles.
     const floor = Math.min(2 ** 21, Math.ceil((16 * this.cacheBudget) / settings.maxObjects));
-    this.cost = Int32Array.from(geometry.byIndex, ({ size }: SizeClass): number => Math.max(size, floor));
+    this.cost = Int32Array.from(geometry.byIndex, ({ size }: SizeClass): number =>
+      size > settings.pageSize ? 2 * Limit.Budget : Math.max(size, floor),
+    );
     geometry.indexBySize.forEach((index: number, units: number): void => {
       this.ready[Lookup.Start + units] = (this.cost[index] << Lookup.CostShift) | index;
     });
@@ -151,6 +163,12 @@ export class Heap implements Locker {
     this.layout = layout;
     this.threads = threads;
     this.freePages = new IndexSet(this.words, layout.freePages);
+    this.runs = layout.runLeaves ? new RunTree(this.words, layout.runs, layout.runLeaves, this.freePages) : undefined;
+    this.members = new Int32Array(
+      this.buffer,
+      layout.members * 4,
+      layout.maxScopes && (settings.maxObjects + 1) * Member.Words,
+    );
     this.freeEntries = new IndexSet(this.words, layout.freeEntries);
     this.name = settings.name;
     this.lockTimeoutMs = settings.lockTimeoutMs;
@@ -168,6 +186,11 @@ export class Heap implements Locker {
   /** Also the class's lock, which is its first word. */
   classRecord(sizeClass: SizeClass): number {
     return this.layout.classes + sizeClass.index * Class.Words;
+  }
+
+  /** Also the scope's lock. */
+  scopeRecord(scope: ScopeIndex): number {
+    return this.layout.scopes + scope * ScopeRow.Words;
   }
 
   pageOf(location: Location): PageIndex {
@@ -188,7 +211,19 @@ export class Heap implements Locker {
     return owner === 0 ? undefined : this.geometry.byIndex[owner & Owner.ClassMask];
   }
 
-  classOfSize(size: number): SizeClass {
-    return this.geometry.byIndex[this.indexBySize[(size + 15) >> 4]];
+  /** `word` is a size, with or without its flags. */
+  classOfSize(word: number): SizeClass {
+    return this.geometry.byIndex[this.classIndexOf(word)];
+  }
+
+  classIndexOf(word: number): number {
+    const size = word & Size.Mask;
+    return size <= this.pageSize ? this.indexBySize[(size + 15) >> 4] : this.#largeClassOf(word).index;
+  }
+
+  #largeClassOf(word: number): SizeClass {
+    const { large, whole } = this.geometry;
+    const range = word & Size.Whole ? undefined : large.find(({ upTo }) => (word & Size.Mask) <= upTo);
+    return range?.sizeClass ?? (whole as SizeClass);
   }
 }

@@ -27,12 +27,18 @@ export class IndexSet {
   }
 
   add(index: number): void {
+    this.addBits(index >> 5, 1 << index);
+  }
+
+  addBits(block: number, bits: number): void {
     const words = this.#words;
-    for (let level = 0, bit = index; level < this.#levels.length; level++, bit >>= 5) {
-      const at = this.#levels[level] + (bit >> 5);
+    for (let level = 0, word = block, mask = bits; level < this.#levels.length; level++) {
+      const at = this.#levels[level] + word;
       const before = words[at];
-      words[at] = before | (1 << bit);
+      words[at] = before | mask;
       if (before !== 0) return;
+      mask = 1 << word;
+      word >>= 5;
     }
   }
 

@@ -1,7 +1,7 @@
 /** An object's life: it takes a ready entry, gets a handle, and ends. Each change of state is one store. */
 import { show, ZsmallocError } from '../errors.js';
 import { entryOf, generationOf, type Handle, handleOf, isLive } from '../layout/handle.js';
-import { Entry, type EntryIndex, State } from '../layout/words.js';
+import { Entry, type EntryIndex, Size, State } from '../layout/words.js';
 import type { Heap } from './heap.js';
 import { idleAfter, reap } from './pins.js';
 import { keep, popReady } from './thread-cache.js';
@@ -20,14 +20,14 @@ export function invalidHandle(heap: Heap, handle: unknown): ZsmallocError {
   );
 }
 
-/** Makes an object of the first ready entry of its size's class, with no atomic operation. */
-export function allocate(heap: Heap, size: number): Handle {
+/** Makes an object of the entry that `stock` has readied for this size word, with no atomic operation. */
+export function allocate(heap: Heap, word: number): Handle {
   const { words } = heap;
-  const entry = popReady(heap, heap.indexBySize[(size + 15) >> 4]);
+  const entry = popReady(heap, heap.classIndexOf(word));
   const at = heap.entryRecord(entry);
   const generation = words[at + Entry.State] & State.GenerationMask;
   const handle = handleOf(entry, generation);
-  words[at + Entry.Size] = size;
+  words[at + Entry.Size] = word;
   // The commit. No other thread writes an idle entry's state, and whatever carries the handle to
   // another thread carries these two stores with it.
   words[at + Entry.State] = generation | State.Live;
@@ -35,13 +35,13 @@ export function allocate(heap: Heap, size: number): Handle {
 }
 
 /**
- * Makes a draft of the class's first ready entry: a ghost that this thread pins, to be filled and
+ * Makes a draft of the entry that `stock` has readied: a ghost that this thread pins, to be filled and
  * then published. If the thread dies or throws first, recovery ends the draft with its other pins.
  */
-export function draft(heap: Heap, classIndex: number, size: number): EntryIndex {
-  const entry = popReady(heap, classIndex);
+export function draft(heap: Heap, word: number): EntryIndex {
+  const entry = popReady(heap, heap.classIndexOf(word));
   const at = heap.entryRecord(entry);
-  heap.words[at + Entry.Size] = size;
+  heap.words[at + Entry.Size] = word;
   // Atomic, as any pin: it pairs with a mover's flag.
   Atomics.store(heap.words, at + Entry.State, heap.words[at + Entry.State] | State.Ghost);
   return entry;
@@ -75,7 +75,7 @@ export function end(heap: Heap, entry: EntryIndex, generation: number, isCommit:
 }
 
 /** Takes the handle from an object that may be pinned. */
-function makeGhost(heap: Heap, at: number, generation: number, found: number): boolean {
+export function makeGhost(heap: Heap, at: number, generation: number, found: number): boolean {
   for (let state = found; isLive(state, generation);) {
     const seen = Atomics.compareExchange(heap.words, at, state, state | State.Ghost);
     if (seen === state) return true;
@@ -88,10 +88,10 @@ export function exists(heap: Heap, entry: EntryIndex, generation: number): boole
   return isLive(Atomics.load(heap.words, heap.entryRecord(entry) + Entry.State), generation);
 }
 
-/** The size of a live object, or 0 if there is none of this generation. */
+/** The size of a live object, or -1 if there is none of this generation. */
 export function sizeIfLive(heap: Heap, entry: EntryIndex, generation: number): number {
-  if (!exists(heap, entry, generation)) return 0;
+  if (!exists(heap, entry, generation)) return -1;
   const size = Atomics.load(heap.words, heap.entryRecord(entry) + Entry.Size);
   // The size word changes only once the object has ended.
-  return size > 0 && exists(heap, entry, generation) ? size : 0;
+  return size >= 0 && exists(heap, entry, generation) ? size & Size.Mask : -1;
 }

@@ -5,17 +5,20 @@ import { locked } from '../sync/lock.js';
 import { signalScarcity } from './alerts.js';
 import type { Heap } from './heap.js';
 import { lowestBit } from './index-set.js';
+import { runStarts, type RunTree } from './run-tree.js';
 
 /** How many blocks of 32 pages are searched for a run of adjacent ones. */
 const SEARCHED_BLOCKS = 8;
+/** For objects of this size, as for those above a page, the whole pool is searched. */
+const DEAR_TO_COPY = 32768;
 
 export function pageCount(heap: Heap): number {
   return heap.settings.capacity / heap.pageSize;
 }
 
-/** Chains enough pages for a zspage and returns the first, or 0 if too few are free. The caller holds the class's lock. */
-export function takePages(heap: Heap, sizeClass: SizeClass): PageIndex {
-  return locked(heap, Header.PageLock, chainPages, sizeClass);
+/** Chains `count` pages for a zspage and returns the first, or 0 if too few are free. The caller holds the class's lock. */
+export function takePages(heap: Heap, sizeClass: SizeClass, count: number): PageIndex {
+  return locked(heap, Header.PageLock, chainPages, { sizeClass, count });
 }
 
 /** Frees the pages of a zspage that no entry points into. The caller holds the class's lock. */
@@ -23,61 +26,108 @@ export function releasePages(heap: Heap, zspage: PageIndex): void {
   locked(heap, Header.PageLock, unchainPages, zspage);
 }
 
-function chainPages(heap: Heap, sizeClass: SizeClass): PageIndex {
-  const { words } = heap;
-  const count = sizeClass.pagesPerZspage;
+function chainPages(heap: Heap, { sizeClass, count }: { sizeClass: SizeClass; count: number }): PageIndex {
+  const { words, runs } = heap;
   if (words[Header.PagesUsed] + count > pageCount(heap)) return 0;
-  const run = takeRun(heap, count);
-  const zspage = run || takeAny(heap);
-  for (let page = zspage, taken = 1; page !== 0; taken++) {
-    const next = taken === count ? 0 : run ? page + 1 : takeAny(heap);
-    words[heap.pageRecord(page) + Page.Next] = next;
-    // If the thread dies from here on, the class's repair finds pages with no object and frees them.
-    words[heap.pageRecord(page) + Page.Owner] = (zspage << Owner.Shift) | sizeClass.index;
-    page = next;
+  const isLarge = runs !== undefined && (sizeClass.size > heap.pageSize || sizeClass.size >= DEAR_TO_COPY);
+  const run = isLarge ? findAnyRun(heap, runs, count) : findNearRun(heap, count);
+  const zspage = run || lowestFree(heap);
+  for (let first = zspage, left = count; left > 0;) {
+    const length = run ? left : freeFrom(heap, first, left);
+    setFree(heap, first, length, false);
+    left -= length;
+    const next = left > 0 ? lowestFree(heap) : 0;
+    for (let page = first, end = first + length; page < end; page++) {
+      const record = heap.pageRecord(page);
+      words[record + Page.Next] = page + 1 < end ? page + 1 : next;
+      words[record + Page.Run] = end - page;
+      // If the thread dies from here on, the class's repair finds pages with no object and frees them.
+      words[record + Page.Owner] = (zspage << Owner.Shift) | sizeClass.index;
+    }
+    first = next;
   }
   setPagesUsed(heap, words[Header.PagesUsed] + count);
   return zspage;
 }
 
-/** Takes adjacent pages, over which a straddling object maps with no copy. Returns the first, or 0. */
-function takeRun(heap: Heap, count: number): PageIndex {
+/** Looks a little way for adjacent pages, over which a straddling object maps with no copy. Returns the first, or 0. */
+function findNearRun(heap: Heap, count: number): PageIndex {
   const { words, freePages } = heap;
   let block = freePages.nextBlock(-1);
   for (let searched = 0; block >= 0 && searched < SEARCHED_BLOCKS; searched++) {
-    let starts = freePages.block(block);
-    for (let length = 1; length < count; length++) starts &= starts >>> 1;
-    if (starts !== 0) {
-      const first = lowestBit(starts);
-      freePages.remove(block, ((1 << count) - 1) << first);
-      return block * 32 + first;
-    }
+    const starts = runStarts(freePages.block(block), count);
+    if (starts !== 0) return block * 32 + lowestBit(starts);
     block = freePages.nextBlock(block);
   }
   // Untouched pages are adjacent, but they cost the process memory: few holes may be left behind for them.
   const top = words[Header.PageTop];
   if (top + count > pageCount(heap) || top - words[Header.PagesUsed] > 16 + (top >> 7)) return 0;
-  words[Header.PageTop] = top + count;
+  raiseTop(heap, count);
   return top + 1;
 }
 
-function takeAny(heap: Heap): PageIndex {
+function findAnyRun(heap: Heap, runs: RunTree, count: number): PageIndex {
+  if (runs.longest < count) raiseTop(heap, Math.min(count, pageCount(heap) - heap.words[Header.PageTop]));
+  return runs.find(count);
+}
+
+/** There is a free page, if only an untouched one. */
+function lowestFree(heap: Heap): PageIndex {
   const block = heap.freePages.nextBlock(-1);
-  if (block < 0) return ++heap.words[Header.PageTop];
-  const bit = lowestBit(heap.freePages.block(block));
-  heap.freePages.remove(block, 1 << bit);
-  return block * 32 + bit;
+  if (block >= 0) return block * 32 + lowestBit(heap.freePages.block(block));
+  raiseTop(heap, 1);
+  return heap.words[Header.PageTop];
+}
+
+/** How many adjacent pages are free from `first`, which is, up to `most`. */
+export function freeFrom(heap: Heap, first: PageIndex, most: number): number {
+  const top = heap.words[Header.PageTop];
+  let length = 1;
+  while (length < most && first + length <= top && heap.freePages.has(first + length)) length++;
+  return length;
+}
+
+function raiseTop(heap: Heap, count: number): void {
+  const top = heap.words[Header.PageTop];
+  heap.words[Header.PageTop] = top + count;
+  if (count > 0) setFree(heap, top + 1, count, true);
+}
+
+/** Adds adjacent pages to the free set, or removes them. */
+function setFree(heap: Heap, first: PageIndex, count: number, isFree: boolean): void {
+  const last = first + count - 1;
+  for (let block = first >> 5; block <= last >> 5; block++) {
+    const bits = (block === first >> 5 ? -1 << first : -1) & (block === last >> 5 ? -1 >>> ~last : -1);
+    if (isFree) heap.freePages.addBits(block, bits);
+    else heap.freePages.remove(block, bits);
+  }
+  heap.runs?.refresh(first >> 5, last >> 5);
 }
 
 function unchainPages(heap: Heap, zspage: PageIndex): void {
-  for (let page = zspage; page !== 0; page = heap.words[heap.pageRecord(page) + Page.Next]) releasePage(heap, page);
+  for (let first = zspage; first !== 0;) {
+    const length = heap.words[heap.pageRecord(first) + Page.Run];
+    releaseRun(heap, first, length);
+    first = heap.words[heap.pageRecord(first + length - 1) + Page.Next];
+  }
 }
 
-/** The caller holds the lock of the page's class, and that of the free pages. */
-export function releasePage(heap: Heap, page: PageIndex): void {
-  heap.words[heap.pageRecord(page) + Page.Owner] = 0;
-  heap.freePages.add(page);
-  setPagesUsed(heap, heap.words[Header.PagesUsed] - 1);
+/** The caller holds the lock of the pages' class, and that of the free pages. */
+export function releaseRun(heap: Heap, first: PageIndex, count: number): void {
+  for (let page = first; page < first + count; page++) heap.words[heap.pageRecord(page) + Page.Owner] = 0;
+  setFree(heap, first, count, true);
+  setPagesUsed(heap, heap.words[Header.PagesUsed] - count);
+}
+
+/** The pages of a zspage. Without its class's lock the answer is a guess. */
+export function chainLength(heap: Heap, sizeClass: SizeClass, zspage: PageIndex): number {
+  if (sizeClass !== heap.geometry.whole) return sizeClass.pagesPerZspage;
+  const top = heap.words[Header.PageTop];
+  let pages = 0;
+  for (let page = zspage; page > 0 && page <= top && pages < sizeClass.pagesPerZspage; pages++) {
+    page = heap.words[heap.pageRecord(page) + Page.Next];
+  }
+  return pages;
 }
 
 export function setPagesUsed(heap: Heap, used: number): void {

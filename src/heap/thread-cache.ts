@@ -4,11 +4,12 @@
  *
  *   cacheLoad = Σ cost of its class, over the ready entries ≤ cacheBudget
  */
-import { Entry, type EntryIndex, Header, List, type PageIndex } from '../layout/words.js';
+import { Entry, type EntryIndex, Header, List, type PageIndex, Size } from '../layout/words.js';
 import type { SizeClass } from '../layout/size-classes.js';
 import { locked } from '../sync/lock.js';
 import { returnSpares, spareAllowance, stockSpares } from './entries.js';
 import { type Heap, Limit } from './heap.js';
+import { leaveScope } from './members.js';
 import { countVacated, firstOnList, fullestWithRoom, openZspage, takeSlots, vacateSlot } from './zspages.js';
 
 /** The slots of the refill in progress. */
@@ -30,9 +31,11 @@ function pushReady(heap: Heap, classIndex: number, entry: EntryIndex): void {
 
 /** Keeps the entry of an object that has just ended, and its slot, for a later allocation. */
 export function keep(heap: Heap, entry: EntryIndex): void {
-  const classIndex = heap.indexBySize[(heap.words[heap.entryRecord(entry) + Entry.Size] + 15) >> 4];
-  // While the pool runs low this is all that the cache holds, and the next trim should not have to search.
-  if (heap.cacheLoad === 0) heap.trimCursor = classIndex;
+  const word = heap.words[heap.entryRecord(entry) + Entry.Size];
+  if (word & Size.Scoped) leaveScope(heap, entry);
+  const classIndex = heap.classIndexOf(word);
+  // A large slot has to go at once, and so has the only one while the pool runs low. The trim starts with it.
+  if (heap.cacheLoad === 0 || (word & Size.Mask) > heap.pageSize) heap.trimCursor = classIndex;
   pushReady(heap, classIndex, entry);
 }
 
@@ -94,10 +97,32 @@ function flush(heap: Heap, sizeClass: SizeClass): void {
   countVacated(heap, sizeClass, zspage, vacated);
 }
 
-/** Stocks a class that has no ready entry. Returns false if the pool has no slot or no entry to give. */
-export function refill(heap: Heap, sizeClass: SizeClass): boolean {
+/**
+ * Readies an entry for an object of `size` bytes, from what is free now. Returns the object's size word, by which
+ * `allocate` and `draft` find that entry, or -1 if the pool has no slot or no entry to give.
+ */
+export function stock(heap: Heap, size: number): number {
+  if (size > heap.pageSize) return stockLarge(heap, size);
+  return heap.ready[heap.indexBySize[(size + 15) >> 4]] !== 0 || refill(heap, size) ? size : -1;
+}
+
+function stockLarge(heap: Heap, size: number): number {
+  // A zspage of whole pages fits only the object that it was made for.
+  tidy(heap);
+  if (heap.classOfSize(size) !== heap.geometry.whole && refill(heap, size)) return size;
+  // Where too few pages are free for a zspage of the class, there may be enough for the object alone.
+  return refill(heap, size | Size.Whole) ? size | Size.Whole : -1;
+}
+
+function refill(heap: Heap, word: number): boolean {
+  const sizeClass = heap.classOfSize(word);
   stockSpares(heap, batchSize(heap, sizeClass));
-  return heap.spareCount > 0 && locked(heap, heap.classRecord(sizeClass), fill, sizeClass);
+  return heap.spareCount > 0 && locked(heap, heap.classRecord(sizeClass), fill, word);
+}
+
+/** The pages of a new zspage for an object with this size word. */
+export function pagesFor(heap: Heap, word: number): number {
+  return word & Size.Whole ? Math.ceil((word & Size.Mask) / heap.pageSize) : heap.classOfSize(word).pagesPerZspage;
 }
 
 /** One slot for the caller, and as many more as the budget has room for. */
@@ -107,11 +132,14 @@ function batchSize(heap: Heap, sizeClass: SizeClass): number {
   return Math.min(Limit.Batch, 1 + ((room / heap.cost[sizeClass.index]) | 0));
 }
 
-function fill(heap: Heap, sizeClass: SizeClass): boolean {
+function fill(heap: Heap, word: number): boolean {
+  const sizeClass = heap.classOfSize(word);
   const wanted = Math.min(heap.spareCount, batchSize(heap, sizeClass));
   let count = 0;
   let zspage =
-    fullestWithRoom(heap, sizeClass) || firstOnList(heap, sizeClass, List.Draining) || openZspage(heap, sizeClass);
+    fullestWithRoom(heap, sizeClass) ||
+    firstOnList(heap, sizeClass, List.Draining) ||
+    openZspage(heap, sizeClass, pagesFor(heap, word));
   while (zspage !== 0) {
     count = takeSlots(heap, sizeClass, zspage, slots, count, wanted);
     zspage = count < wanted ? fullestWithRoom(heap, sizeClass) : 0;

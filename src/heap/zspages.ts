@@ -37,7 +37,9 @@ export function formatZspage(heap: Heap, sizeClass: SizeClass, zspage: PageIndex
   const { size } = sizeClass;
   let left = sizeClass.objsPerZspage;
   let first = 0;
-  for (let page = zspage; page !== 0; page = words[heap.pageRecord(page) + Page.Next]) {
+  // Nobody reads the other pages' bits in a zspage of one slot.
+  const isSingle = left === 1;
+  for (let page = zspage; page !== 0; page = isSingle ? 0 : words[heap.pageRecord(page) + Page.Next]) {
     const slots = Math.min(left, ((pageSize - first + size - 1) / size) | 0);
     const bits = slotBitsOf(heap, page);
     for (let word = 0; word < heap.layout.slotWordsPerPage; word++) {
@@ -52,8 +54,8 @@ export function formatZspage(heap: Heap, sizeClass: SizeClass, zspage: PageIndex
 }
 
 /** Returns a new, empty zspage, or 0 if there are too few pages. The caller takes a slot of it at once. */
-export function openZspage(heap: Heap, sizeClass: SizeClass): PageIndex {
-  const zspage = takePages(heap, sizeClass);
+export function openZspage(heap: Heap, sizeClass: SizeClass, pages: number): PageIndex {
+  const zspage = takePages(heap, sizeClass, pages);
   if (zspage === 0) return 0;
   formatZspage(heap, sizeClass, zspage);
   link(heap, sizeClass, zspage, 0);

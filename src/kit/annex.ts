@@ -29,7 +29,7 @@ export class Annex {
 
   /** Makes a pool whose annex has `bytes`, a multiple of 64. The caller writes its settings there before it shares the buffer. */
   static create(kind: Kind, settings: Settings, bytes: number): Annex {
-    const annex = new Annex(kind, createBuffer(settings, bytes));
+    const annex = new Annex(kind, createBuffer(settings, bytes, 0));
     annex.ints(0, 1)[0] = kind.magic;
     return annex;
   }

@@ -5,5 +5,5 @@ export { Annex, type Kind } from './annex.js';
 export type { Locks } from './locks.js';
 export { Generation, type ObjectNumber, type Objects, type Place } from './objects.js';
 export type { Peers } from './peers.js';
-export type { Room } from './room.js';
+export { NO_STOCK, type Room, type Stock } from './room.js';
 export { type Kit, Tenancy } from './tenancy.js';

@@ -5,6 +5,7 @@ import { draft, end, exists, publish } from '../heap/objects.js';
 import { locate, pin, Pinned, unpin } from '../heap/pins.js';
 import { hasHandle } from '../layout/handle.js';
 import { Entry, Header, Moving, State } from '../layout/words.js';
+import type { Stock } from './room.js';
 
 /** An object's number, from 1 to `maxObjects`, by which a structure can index tables of its own. 0 is none. */
 export type ObjectNumber = number;
@@ -41,10 +42,10 @@ export class Objects {
   }
 
   /** A copy of `bytes` that only this thread can see, straight after `Room.stock` of that size. */
-  draft(bytes: Uint8Array): ObjectNumber {
+  draft(stock: Stock, bytes: Uint8Array): ObjectNumber {
     const heap = this.#heap;
-    const object = draft(heap, heap.indexBySize[(bytes.length + 15) >> 4], bytes.length);
-    copyIn(heap, locate(heap, object), 0, bytes);
+    const object = draft(heap, stock);
+    if (bytes.length > 0) copyIn(heap, locate(heap, object), 0, bytes);
     return object;
   }
 

@@ -1,11 +1,15 @@
 import type { Heap } from '../heap/heap.js';
 import { pageCount } from '../heap/pages.js';
-import { drain, refill, tidy } from '../heap/thread-cache.js';
+import { drain, stock, tidy } from '../heap/thread-cache.js';
 import { estimateFreeable } from '../heap/zspages.js';
 import { Header } from '../layout/words.js';
 import { supply } from '../pool/slow-path.js';
 import { compact } from '../upkeep/compact.js';
 import { pageStats } from '../upkeep/stats.js';
+
+/** Names memory that is ready for the thread's next draft. */
+export type Stock = number;
+export const NO_STOCK: Stock = -1;
 
 /** Memory for drafts: how much there is, and the means to get it. They run inside a call, with no lock held. */
 export class Room {
@@ -39,20 +43,18 @@ export class Room {
     return this.#heap.classOfSize(size).pagesPerZspage;
   }
 
-  /** Readies memory for one draft, from what is free now. Its work does not grow with the pool. */
-  stock(size: number): boolean {
+  /** Readies memory for one draft, from what is free now, or returns `NO_STOCK`. Its work does not grow with the pool. */
+  stock(size: number): Stock {
     const heap = this.#heap;
-    const sizeClass = heap.classOfSize(size);
-    if (heap.ready[sizeClass.index] !== 0 || refill(heap, sizeClass)) return true;
-    if (heap.cacheLoad === 0) return false;
+    const stocked = stock(heap, size);
+    if (stocked !== NO_STOCK || heap.cacheLoad === 0) return stocked;
     drain(heap);
-    return refill(heap, sizeClass);
+    return stock(heap, size);
   }
 
   /** As `stock`, by every means that the pool has. It sweeps all objects, so it is for a call that would otherwise fail. */
-  stockAtAnyCost(size: number): boolean {
-    const sizeClass = this.#heap.classOfSize(size);
-    return this.#heap.ready[sizeClass.index] !== 0 || supply(this.#heap, sizeClass);
+  stockAtAnyCost(size: number): Stock {
+    return supply(this.#heap, size);
   }
 
   /** Returns the pages freed. */

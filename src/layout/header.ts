@@ -5,6 +5,8 @@ import { MAX_NAME_LENGTH, type Settings, toSettings } from './options.js';
 import { randomWord } from '../platform/host.js';
 import { type Geometry, geometryOf } from './size-classes.js';
 
+export const MAX_SCOPES: number = 2 ** 20 - 1;
+
 /** All that is fixed when a pool is made. */
 export interface Plan {
   readonly settings: Settings;
@@ -12,9 +14,9 @@ export interface Plan {
   readonly layout: Layout;
 }
 
-function planFor(settings: Settings, annexBytes: number): Plan {
-  const geometry = geometryOf(settings.pageSize, settings.chainSize);
-  return { settings, geometry, layout: layoutOf(settings, geometry.byIndex.length, annexBytes) };
+export function planFor(settings: Settings, annexBytes: number, maxScopes: number): Plan {
+  const geometry = geometryOf(settings.pageSize, settings.chainSize, settings.maxObjectSize);
+  return { settings, geometry, layout: layoutOf(settings, geometry.byIndex.length, annexBytes, maxScopes) };
 }
 
 function requireSharedMemory(): void {
@@ -38,11 +40,21 @@ function reserve(bytes: number): SharedArrayBuffer {
   }
 }
 
+/** A pool for users. Where the system refuses to reserve the tables of scopes as well, it has none. */
+export function createPoolBuffer(settings: Settings): SharedArrayBuffer {
+  try {
+    return createBuffer(settings, 0, Math.max(1024, Math.min(MAX_SCOPES, settings.maxObjects >> 3)));
+  } catch (error) {
+    if (!hasCode(error, 'ERR_ZS_OUT_OF_MEMORY')) throw error;
+    return createBuffer(settings, 0, 0);
+  }
+}
+
 /** An empty pool is all zeros but for its header, so this touches nothing else. */
-export function createBuffer(settings: Settings, annexBytes: number): SharedArrayBuffer {
+export function createBuffer(settings: Settings, annexBytes: number, maxScopes: number): SharedArrayBuffer {
   requireSharedMemory();
   const annexLines = Math.ceil(annexBytes / 64);
-  const { totalBytes } = planFor(settings, annexLines * 64).layout;
+  const { totalBytes } = planFor(settings, annexLines * 64, maxScopes).layout;
   const buffer = reserve(totalBytes);
   const words = new Int32Array(buffer, 0, Header.Name + MAX_NAME_LENGTH);
   words[Header.Magic] = MAGIC;
@@ -53,6 +65,8 @@ export function createBuffer(settings: Settings, annexBytes: number): SharedArra
   words[Header.Pages] = settings.capacity / settings.pageSize;
   words[Header.PageSize] = settings.pageSize;
   words[Header.ChainSize] = settings.chainSize;
+  words[Header.MaxObjectSize] = settings.maxObjectSize;
+  words[Header.MaxScopes] = maxScopes;
   words[Header.MaxObjects] = settings.maxObjects;
   words[Header.MaxThreads] = settings.maxThreads;
   words[Header.MaxMappings] = settings.maxMappings;
@@ -107,6 +121,7 @@ export function readPlan(header: Int32Array): Plan {
       capacity: header[Header.Pages] * header[Header.PageSize],
       pageSize: header[Header.PageSize],
       chainSize: header[Header.ChainSize],
+      maxObjectSize: header[Header.MaxObjectSize],
       maxObjects: header[Header.MaxObjects],
       maxThreads: header[Header.MaxThreads],
       maxMappings: header[Header.MaxMappings],
@@ -115,7 +130,7 @@ export function readPlan(header: Int32Array): Plan {
   } catch (error) {
     throw hasCode(error, 'ERR_ZS_INVALID_ARGUMENT') ? badBuffer("the pool's header is damaged") : error;
   }
-  const plan = planFor(settings, (header[Header.AnnexLines] >>> 0) * 64);
+  const plan = planFor(settings, (header[Header.AnnexLines] >>> 0) * 64, header[Header.MaxScopes] & MAX_SCOPES);
   if (plan.layout.totalBytes !== header.buffer.byteLength) {
     throw badBuffer(`the pool needs ${plan.layout.totalBytes} bytes, and the buffer has ${header.buffer.byteLength}`);
   }

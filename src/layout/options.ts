@@ -8,8 +8,10 @@ export interface PoolOptions {
   name?: string | undefined;
   /** The most pages in a zspage, 4 to 16. Default 8. */
   chainSize?: number | undefined;
-  /** A power of two from 4096 to 65536, and the largest object. Default 4096. */
+  /** A power of two from 4096 to 65536. Default 4096. */
   pageSize?: number | undefined;
+  /** The largest object, from `pageSize` to 256 MiB. Default `pageSize`. */
+  maxObjectSize?: number | undefined;
   /** The size of the handle table, whose unused part is never touched. Default `capacity / 32`. */
   maxObjects?: number | undefined;
   /** Threads attached at one time, up to 1000. Default 128. */
@@ -28,12 +30,14 @@ export const MAX_OBJECTS: number = MAX_CAPACITY / 32;
 export const MAX_NAME_LENGTH: number = 256;
 const PAGE_SIZES: readonly number[] = [4096, 8192, 16384, 32768, 65536];
 const MAX_THREADS: number = 1000;
+const MAX_OBJECT_SIZE: number = 2 ** 28;
 
 export const POOL_OPTIONS: readonly (keyof PoolOptions)[] = [
   'capacity',
   'name',
   'chainSize',
   'pageSize',
+  'maxObjectSize',
   'maxObjects',
   'maxThreads',
   'maxMappings',
@@ -68,6 +72,7 @@ export function toSettings(given: unknown): Settings {
     name,
     chainSize,
     pageSize,
+    maxObjectSize: toInteger('maxObjectSize', orDefault(options.maxObjectSize, pageSize), pageSize, MAX_OBJECT_SIZE),
     maxObjects: toInteger('maxObjects', orDefault(options.maxObjects, capacity / 32), 1, MAX_OBJECTS),
     maxThreads: toInteger('maxThreads', orDefault(options.maxThreads, 128), 1, MAX_THREADS),
     maxMappings: toInteger('maxMappings', orDefault(options.maxMappings, 256), 1, 65536),

@@ -16,9 +16,16 @@ export interface Geometry {
   readonly indexBySize: Uint16Array;
   /** The smallest size that has a page to itself. */
   readonly hugeClassSize: number;
+  /** Above a page: the class for the sizes up to each bound, rising. */
+  readonly large: readonly { readonly upTo: number; readonly sizeClass: SizeClass }[];
+  /** The last class, if objects may exceed a page. Each of its zspages has one object, and only the pages for that. */
+  readonly whole: SizeClass | undefined;
 }
 
 const SMALLEST = 32;
+/** Above a page, an object takes at most this many times its size. */
+const MOST_ROOM = 9 / 8;
+const LONGEST_CHAIN = 16;
 const known = new Map<string, Geometry>();
 
 /** The share of `pages` pages that whole slots of `size` bytes fill, rounded down to a percent. */
@@ -53,14 +60,52 @@ function compute(pageSize: number, chainSize: number): Geometry {
   const indexBySize = new Uint16Array(pageSize / 16 + 1);
   for (let units = 0; units < indexBySize.length; units++) indexBySize[units] = byIndex[indexOf(units * 16)].index;
   // Only the last class has one object to a zspage: all others of that shape are merged into it.
-  return { classes, byIndex, indexBySize, hugeClassSize: classes[classes.length - 2].size + 1 };
+  const hugeClassSize = classes[classes.length - 2].size + 1;
+  return { classes, byIndex, indexBySize, hugeClassSize, large: [], whole: undefined };
 }
 
-export function geometryOf(pageSize: number, chainSize: number): Geometry {
+/** The zspage with the largest slots that still waste little on `size` bytes. */
+function shapeFor(size: number, pageSize: number): Omit<SizeClass, 'index'> {
+  let best = { size: 0, pagesPerZspage: 0, objsPerZspage: 0 };
+  for (let pages = 2; pages <= LONGEST_CHAIN; pages++) {
+    const slots = Math.ceil((pages * pageSize) / (size * MOST_ROOM));
+    const slot = ((pages * pageSize) / slots) & ~15;
+    if (slot > best.size) best = { size: slot, pagesPerZspage: pages, objsPerZspage: slots | 0 };
+  }
+  return best;
+}
+
+/** Adds classes for the sizes above a page: whole pages where those waste little, and else slots that span pages. */
+function extend(small: Geometry, pageSize: number, maxObjectSize: number): Geometry {
+  const added: SizeClass[] = [];
+  const ranges: { upTo: number; sizeClass?: SizeClass }[] = [];
+  for (let size = pageSize + 1; size <= Math.min(maxObjectSize, 8 * pageSize); size = ranges.at(-1)!.upTo + 1) {
+    const rounded = Math.ceil(size / pageSize) * pageSize;
+    if (rounded <= size * MOST_ROOM) {
+      ranges.push({ upTo: rounded });
+    } else {
+      const sizeClass = { index: small.byIndex.length + added.length, ...shapeFor(size, pageSize) };
+      added.push(sizeClass);
+      ranges.push({ upTo: Math.min(rounded, sizeClass.size), sizeClass });
+    }
+  }
+  const pages = Math.ceil(maxObjectSize / pageSize) | 0;
+  const index = small.byIndex.length + added.length;
+  const whole: SizeClass = { index, size: (pages * pageSize) | 0, pagesPerZspage: pages, objsPerZspage: 1 };
+  return {
+    ...small,
+    classes: [...small.classes, ...added, whole],
+    byIndex: [...small.byIndex, ...added, whole],
+    large: ranges.map(({ upTo, sizeClass }) => ({ upTo, sizeClass: sizeClass ?? whole })),
+    whole,
+  };
+}
+
+export function geometryOf(pageSize: number, chainSize: number, maxObjectSize: number = pageSize): Geometry {
   const key = `${pageSize}/${chainSize}`;
   const geometry = known.get(key) ?? compute(pageSize, chainSize);
   known.set(key, geometry);
-  return geometry;
+  return maxObjectSize > pageSize ? extend(geometry, pageSize, maxObjectSize) : geometry;
 }
 
 /** The fullness group of a zspage: 0 for `10%`, up to 9 for `99%`, and 10 for `100%`. */

@@ -19,11 +19,12 @@ type Flavour<Name> = number & { readonly flavour?: Name };
 export type PageIndex = Flavour<'page'>;
 export type EntryIndex = Flavour<'entry'>;
 export type Location = Flavour<'location'>;
+export type ScopeIndex = Flavour<'scope'>;
 export type Seat = Flavour<'seat'>;
 
 export const MAGIC: number = 0x7a736d61;
 /** Raise this with every change to the meaning of a shared word, the cache's included. */
-export const LAYOUT_VERSION: number = 2;
+export const LAYOUT_VERSION: number = 3;
 
 export const enum Header {
   Magic,
@@ -41,6 +42,9 @@ export const enum Header {
   /** The size of the annex, which a structure built on the pool may use, in units of 64 bytes. */
   AnnexLines,
   NameLength,
+  MaxObjectSize,
+  /** The rows of the scope table. With 0 there is no member table either. */
+  MaxScopes,
   /** `Alert` bits. Every call reads this word. */
   Alert = 16,
   /** The highest seat that was ever taken. */
@@ -58,7 +62,12 @@ export const enum Header {
   /** Truth: no entry above this was ever used. */
   EntryTop,
   EntriesTaken,
-  Name = 112,
+  ScopeLock = 112,
+  /** Truth: no scope above this was ever used. */
+  ScopeTop,
+  /** The first unused row below the top. */
+  FreeScope,
+  Name = 144,
 }
 
 export const enum Alert {
@@ -118,6 +127,8 @@ export const enum Page {
   List,
   Before,
   After,
+  /** In every page: how many pages of the chain, from this one on, are known to be adjacent. */
+  Run,
   Words = 8,
 }
 
@@ -131,8 +142,43 @@ export const enum Entry {
   State,
   /** Truth: the location, or 0 for none. Changes only under the lock of the slot's class. */
   Location,
-  /** The size that was asked for. In a thread's cache: the next cached entry, inverted and so negative. */
+  /** The size that was asked for, and `Size` flags. In a thread's cache: the next cached entry, inverted and so negative. */
   Size,
+  Words,
+}
+
+/** The flags make the word larger than a page, which is all that `free`'s fast path has to test. */
+export const enum Size {
+  Mask = 0x1fffffff,
+  /** It has whole pages, whatever class its size belongs to. */
+  Whole = 0x20000000,
+  /** It was made in a scope, and may still be a member. */
+  Scoped = 0x40000000,
+}
+
+/** A scope's record. */
+export const enum ScopeRow {
+  /** Guards `First`, the closing, and the `Member` rows that name this scope. */
+  Lock,
+  /** Truth: the seat of the thread that opened it, or 0 for an unused row. */
+  Owner,
+  /** Tells that thread from a later one in its seat. */
+  Token,
+  /** Truth: how often the row was opened. */
+  Serial,
+  /** Truth: the serial while the scope is open, and else 0. */
+  Open,
+  First,
+  NextFree,
+  Words = 8,
+}
+
+/** What is kept on each entry for scopes. A pool that opens none never touches this table. */
+export const enum Member {
+  /** Truth: the scope, or 0. An entry is not used again until this is 0. */
+  Scope,
+  Before,
+  After,
   Words,
 }
 
@@ -171,7 +217,13 @@ export interface Layout {
   /** The levels of the two sets of free indexes, widest first. */
   readonly freePages: readonly number[];
   readonly freeEntries: readonly number[];
+  /** A `RunTree` with this many leaves, which is 0 if no object can exceed a page. */
+  readonly runs: number;
+  readonly runLeaves: number;
   readonly entries: number;
+  readonly scopes: number;
+  readonly maxScopes: number;
+  readonly members: number;
   readonly words: number;
   readonly annexByte: number;
   readonly annexBytes: number;
@@ -180,7 +232,7 @@ export interface Layout {
   readonly totalBytes: number;
 }
 
-export function layoutOf(settings: Settings, classCount: number, annexBytes: number): Layout {
+export function layoutOf(settings: Settings, classCount: number, annexBytes: number, maxScopes: number): Layout {
   const pages = settings.capacity / settings.pageSize;
   let end = 0;
   // Each table starts on its own pair of cache lines.
@@ -196,6 +248,7 @@ export function layoutOf(settings: Settings, classCount: number, annexBytes: num
   // Beside its mappings, a thread pins one object for the length of a call.
   const pinListWords = roundUp(settings.maxMappings + 1, 16) | 0;
   const slotWordsPerPage = settings.pageSize >> 10;
+  const runLeaves = settings.maxObjectSize > settings.pageSize ? 1 << (32 - Math.clz32(pages >> 5)) : 0;
   table(Header.Name + MAX_NAME_LENGTH);
   const tables = {
     classes: table(classCount * Class.Words),
@@ -205,15 +258,23 @@ export function layoutOf(settings: Settings, classCount: number, annexBytes: num
     slotBits: table((pages + 1) * slotWordsPerPage),
     freePages: bitLevels(pages + 1),
     freeEntries: bitLevels(settings.maxObjects + 1),
+    runs: table(2 * runLeaves * 3),
     entries: table((settings.maxObjects + 1) * Entry.Words),
+    scopes: table(maxScopes && (maxScopes + 1) * ScopeRow.Words),
   };
-  const firstPageByte = roundUp(end * 4 + annexBytes, settings.pageSize);
+  // It has a view of its own, since the words of the largest pools would otherwise not fit in 31 bits.
+  const members = end;
+  const annexByte = 4 * roundUp(end + (maxScopes && (settings.maxObjects + 1) * Member.Words), 32);
+  const firstPageByte = roundUp(annexByte + annexBytes, settings.pageSize);
   return {
     ...tables,
     pinListWords,
     slotWordsPerPage,
+    runLeaves,
+    maxScopes,
+    members,
     words: end,
-    annexByte: end * 4,
+    annexByte,
     annexBytes,
     pageZeroByte: firstPageByte - settings.pageSize,
     totalBytes: firstPageByte + settings.capacity,

@@ -1,8 +1,9 @@
 /** Joins this thread to a pool, once however many `Pool`s it opens on that memory, and takes it out again. */
 import { headerOf, readPlan } from '../layout/header.js';
-import { suspectDebris } from '../heap/bracket.js';
+import { bracket, suspectDebris } from '../heap/bracket.js';
 import { Heap } from '../heap/heap.js';
 import { allMappings, close } from '../heap/mappings.js';
+import { closeScopesOf } from '../heap/scopes.js';
 import { Alert, Header, Thread } from '../layout/words.js';
 import { lacksWitness } from '../platform/death-proof.js';
 import { Phase, ThreadTable } from '../sync/claims.js';
@@ -77,7 +78,7 @@ function inherit(heap: Heap): void {
   }
 }
 
-/** Closes one user's hold. The last gives back the thread's pins, caches and seat. */
+/** Closes one user's hold. The last gives back the thread's pins, scopes, caches and seat. */
 export function detach(attachment: Attachment): void {
   const heap = attachment.heap as Heap;
   if (attachment.users > 1) {
@@ -88,12 +89,17 @@ export function detach(attachment: Attachment): void {
   // Outside the `try`: what the user wrote to a private copy must not be lost.
   for (const mapping of allMappings(heap)) close(heap, mapping);
   try {
+    bracket(heap, closeOwnScopes, enter(heap), undefined);
     if (giveBack(enter(heap)).unfinished === 0) phase = Phase.Vacant;
   } catch {
     // A lock could not be had, or the pool is destroyed. Any other thread can finish, as after a death.
   }
   leaveSeat(heap.threads, heap.seat, phase);
   attachment.heap = undefined;
+}
+
+function closeOwnScopes(heap: Heap): void {
+  closeScopesOf(heap, [heap.seat], false);
 }
 
 function forgetClosed(id: number): void {

@@ -2,9 +2,9 @@
 import { type Bytes, toBytes, toChoice, toObjectSize, toOffset } from '../arguments.js';
 import { invalidArgument, refuseConstruction } from '../errors.js';
 import { entryOf, generationOf, type Handle } from '../layout/handle.js';
-import { createBuffer } from '../layout/header.js';
-import { read, readInto, write } from '../heap/access.js';
-import { allocateFast, Released, releaseFast, unmapFast } from '../heap/fast-path.js';
+import { createPoolBuffer } from '../layout/header.js';
+import { read, readInto, readString, write } from '../heap/access.js';
+import { allocateFast, finishRelease, Released, releaseFast, unmapFast } from '../heap/fast-path.js';
 import type { Heap } from '../heap/heap.js';
 import { map, unmap } from '../heap/mappings.js';
 import { exists, invalidHandle, sizeIfLive } from '../heap/objects.js';
@@ -12,6 +12,7 @@ import { withMapping } from '../heap/with-mapping.js';
 import { Alert, Header } from '../layout/words.js';
 import { type PoolOptions, toSettings } from '../layout/options.js';
 import { INSPECT, type Inspect } from '../platform/host.js';
+import { sharedText } from '../platform/text.js';
 import type { PoolStats } from '../upkeep/stats-types.js';
 import { type WatchableWorker, watchWorker } from '../sync/obituaries.js';
 import { attach, type Attachment, detach } from './attachment.js';
@@ -21,7 +22,8 @@ import { compact } from '../upkeep/compact.js';
 import { pageMap } from '../upkeep/page-map.js';
 import { recoverFully } from '../upkeep/recover.js';
 import { collectStats, handleAt } from '../upkeep/stats.js';
-import { allocateFilled, allocateSlowly, releaseSlowly, tryAllocateSlowly } from './slow-path.js';
+import { type JoinedScope, joinScope, newScope, type Scope } from './scope.js';
+import { allocateFilled, allocateSlowly, releaseSlowly, toContent, tryAllocateSlowly } from './slow-path.js';
 
 /** Read only, write only (every byte must be written), or both. */
 export type MapMode = 'ro' | 'wo' | 'rw';
@@ -59,7 +61,7 @@ export class Pool {
 
   /** Makes a pool and attaches this thread. The system commits its memory only as it is used. */
   static create(options: PoolOptions): Pool {
-    return Pool.attach(createBuffer(toSettings(options), 0));
+    return Pool.attach(createPoolBuffer(toSettings(options)));
   }
 
   /** Opens a pool in this thread. Attaching again is cheap, and takes no second thread slot. */
@@ -82,7 +84,12 @@ export class Pool {
     return this.#heap.settings.capacity;
   }
 
-  /** Also the largest object. */
+  /** The largest object, in bytes. */
+  get maxObjectSize(): number {
+    return this.#heap.settings.maxObjectSize;
+  }
+
+  /** The unit in which the pool hands memory to its size classes. */
   get pageSize(): number {
     return this.#heap.pageSize;
   }
@@ -101,7 +108,7 @@ export class Pool {
     return this.#attachment.ready;
   }
 
-  /** Allocates 1 to `pageSize` bytes, with unspecified contents. Makes no garbage but the handle. */
+  /** Allocates 1 to `maxObjectSize` bytes, with unspecified contents. Makes no garbage but the handle. */
   malloc(size: number): Handle {
     if (this.#isDetached) this.#refuse();
     const heap = this.#heap;
@@ -120,14 +127,23 @@ export class Pool {
   /** Allocates an object of zeros. */
   calloc(size: number): Handle {
     const heap = this.#enter();
-    return allocateFilled(heap, toObjectSize(size, heap.pageSize), undefined);
+    return allocateFilled(heap, toObjectSize(size, heap.settings.maxObjectSize));
   }
 
-  /** Allocates an object that holds a copy of `bytes`. */
-  put(bytes: Bytes): Handle {
+  /** Allocates an object that holds a copy of `bytes`, or a string as UTF-8. It may be empty. */
+  put(bytes: Bytes | string): Handle {
     const heap = this.#enter();
-    const source = toBytes('bytes', bytes);
-    return allocateFilled(heap, toObjectSize(source.length, heap.pageSize), source);
+    return allocateFilled(heap, toContent(heap, bytes));
+  }
+
+  /** A new scope, owned by this thread. Closing it frees all that any thread has allocated in it. */
+  openScope(): Scope {
+    return newScope(() => this.#enter(), this.#attachment);
+  }
+
+  /** The scope with this `id`, to allocate in from any thread. Throws `ERR_ZS_CLOSED` if it has been closed. */
+  joinScope(id: number): JoinedScope {
+    return joinScope(() => this.#enter(), id);
   }
 
   /** The handle dies at once. Mappings that exist stay valid until they are unmapped. Makes no garbage. */
@@ -138,7 +154,8 @@ export class Pool {
     if (released === Released.Yes) return;
     if (released === Released.No) return releaseSlowly(heap, handle);
     try {
-      giveBackExcess(heap);
+      if (released === Released.NotKept) finishRelease(heap, handle);
+      else giveBackExcess(heap);
     } catch {
       // The object is freed, so the call must not fail. A later call finishes, or reports why it cannot.
     }
@@ -154,7 +171,7 @@ export class Pool {
   sizeOf(handle: Handle): number {
     const heap = this.#enter();
     const size = sizeIfLive(heap, entryOf(handle, heap.maxObjects), generationOf(handle));
-    if (size === 0) throw invalidHandle(heap, handle);
+    if (size < 0) throw invalidHandle(heap, handle);
     return size;
   }
 
@@ -174,6 +191,11 @@ export class Pool {
     return read(this.#enter(), handle);
   }
 
+  /** The object's bytes, decoded as UTF-8. */
+  readString(handle: Handle): string {
+    return readString(this.#enter(), handle, sharedText());
+  }
+
   /** Copies from `offset` of the object until it or `target` ends, and returns the count. */
   readInto(handle: Handle, target: Bytes, offset: number = 0): number {
     return readInto(this.#enter(), handle, toBytes('target', target), toOffset(offset));
@@ -181,7 +203,7 @@ export class Pool {
 
   /**
    * Pins the object and returns a 16-byte aligned view of it, good until `unmap`. An object that
-   * straddles two distant pages gets a private copy, written back at `unmap` unless `'ro'`. So a
+   * lies in pages that are not adjacent gets a private copy, written back at `unmap` unless `'ro'`. So a
    * writable mapping must be the object's only user, and a view is no place for `Atomics`.
    */
   map(handle: Handle, mode: MapMode = 'rw'): Uint8Array {
@@ -210,7 +232,7 @@ export class Pool {
   /** The index of the size class that holds objects of this size. */
   lookupClassIndex(size: number): number {
     const heap = this.#enter();
-    return heap.classOfSize(toObjectSize(size, heap.pageSize)).index;
+    return heap.classOfSize(toObjectSize(size, heap.settings.maxObjectSize)).index;
   }
 
   /** The pages in use, after this thread has given back its cached slots. */
@@ -244,7 +266,7 @@ export class Pool {
     return recoverFully(heap, heap.unfinished !== 0);
   }
 
-  /** Closes this `Pool`. The thread's last gives back its caches, pins and slot. Objects stay. */
+  /** Closes this `Pool`. The thread's last closes its scopes, and gives back its caches, pins and slot. Other objects stay. */
   detach(): void {
     if (this.#isDetached) return;
     detach(this.#attachment);

@@ -1,24 +1,35 @@
 /** Allocating and freeing when the fast path declines, from the cheapest means to the dearest. */
-import { toObjectSize } from '../arguments.js';
+import { type Bytes, objectTooLarge, toBytes, toObjectSize } from '../arguments.js';
 import { show, ZsmallocError } from '../errors.js';
-import type { Handle } from '../layout/handle.js';
 import { bracket, transaction } from '../heap/bracket.js';
 import { copyIn, zero } from '../heap/copy.js';
 import type { Heap } from '../heap/heap.js';
 import { allocate, draft, invalidHandle, publish, release } from '../heap/objects.js';
 import { pageCount } from '../heap/pages.js';
 import { locate } from '../heap/pins.js';
-import { drain, refill } from '../heap/thread-cache.js';
-import { Header } from '../layout/words.js';
-import type { SizeClass } from '../layout/size-classes.js';
-import { enter } from './calls.js';
+import { drain, pagesFor, stock } from '../heap/thread-cache.js';
+import type { Handle } from '../layout/handle.js';
+import { type EntryIndex, Header, Size } from '../layout/words.js';
+import { sharedText } from '../platform/text.js';
 import { compact } from '../upkeep/compact.js';
 import { recoverFully } from '../upkeep/recover.js';
+import { enter } from './calls.js';
+
+/** What a new object is to hold: these bytes, or so many zeros. */
+export type Content = Uint8Array | number;
+
+/** The bytes of a string are good until the next use of `sharedText`. */
+export function toContent(heap: Heap, given: Bytes | string): Uint8Array {
+  const limit = heap.settings.maxObjectSize;
+  if (typeof given === 'string' && given.length > limit) throw objectTooLarge(given.length, limit);
+  const bytes = typeof given === 'string' ? sharedText().encode(given) : toBytes('What is not a string', given);
+  if (bytes.length > limit) throw objectTooLarge(bytes.length, limit);
+  return bytes;
+}
 
 export function tryAllocateSlowly(heap: Heap, given: number): Handle | undefined {
-  const size = toObjectSize(given, enter(heap).pageSize);
-  const sizeClass = heap.classOfSize(size);
-  return heap.ready[sizeClass.index] !== 0 || supply(heap, sizeClass) ? bracket(heap, allocate, heap, size) : undefined;
+  const word = supply(heap, toObjectSize(given, enter(heap).settings.maxObjectSize));
+  return word < 0 ? undefined : bracket(heap, allocate, heap, word);
 }
 
 export function allocateSlowly(heap: Heap, size: number): Handle {
@@ -27,51 +38,57 @@ export function allocateSlowly(heap: Heap, size: number): Handle {
   return handle;
 }
 
-/** An object of `source`'s bytes, or of zeros. It has no handle until they are in place, so a failure leaves none. */
-export function allocateFilled(heap: Heap, size: number, source: Uint8Array | undefined): Handle {
-  const classIndex = heap.indexBySize[(size + 15) >> 4];
-  if (heap.ready[classIndex] === 0 && !supply(heap, heap.classOfSize(size))) throw outOfMemory(heap, size);
-  return bracket(heap, fill, heap, source ?? size);
+/** It has no handle until its bytes are in place, so a failure leaves none. */
+export function allocateFilled(heap: Heap, content: Content): Handle {
+  return bracket(heap, fillAndPublish, heap, { word: demand(heap, content), content });
 }
 
-function fill(heap: Heap, content: Uint8Array | number): Handle {
-  const size = typeof content === 'number' ? content : content.length;
-  const entry = draft(heap, heap.indexBySize[(size + 15) >> 4], size);
-  if (typeof content === 'number') zero(heap, locate(heap, entry), size);
-  else copyIn(heap, locate(heap, entry), 0, content);
-  return publish(heap, entry);
+function fillAndPublish(heap: Heap, { word, content }: { word: number; content: Content }): Handle {
+  return publish(heap, draftFilled(heap, word, content));
+}
+
+export function draftFilled(heap: Heap, word: number, content: Content): EntryIndex {
+  const entry = draft(heap, word);
+  if (typeof content === 'number') zero(heap, locate(heap, entry), content);
+  else if (content.length > 0) copyIn(heap, locate(heap, entry), 0, content);
+  return entry;
 }
 
 export function releaseSlowly(heap: Heap, handle: Handle): void {
   if (!transaction(enter(heap), release, heap, handle, true)) throw invalidHandle(heap, handle);
 }
 
-/** Gets a ready entry for a class that has none. Returns false if the pool is out of memory. */
-export function supply(heap: Heap, sizeClass: SizeClass): boolean {
-  return bracket(heap, refillByAnyMeans, heap, sizeClass);
+/** As `supply`, but throws. */
+export function demand(heap: Heap, content: Content): number {
+  const size = typeof content === 'number' ? content : content.length;
+  const word = supply(heap, size);
+  if (word < 0) throw outOfMemory(heap, size);
+  return word;
 }
 
-function refillByAnyMeans(heap: Heap, sizeClass: SizeClass): boolean {
-  if (refill(heap, sizeClass)) return true;
+/** As `stock`, by every means that the pool has. */
+export function supply(heap: Heap, size: number): number {
+  if (size <= heap.pageSize && heap.ready[heap.indexBySize[(size + 15) >> 4]] !== 0) return size;
+  return size > heap.settings.capacity ? -1 : bracket(heap, stockByAnyMeans, heap, size);
+}
+
+function stockByAnyMeans(heap: Heap, size: number): number {
+  let word = stock(heap, size);
+  if (word >= 0) return word;
   recoverFully(heap, false);
   drain(heap);
-  if (refill(heap, sizeClass)) return true;
-  // Compaction frees no handles.
-  if (heap.spareCount === 0) return false;
-  // Other threads may take the pages first, and then it is worth going on while there are more to free.
-  for (let freed = 1; freed > 0;) {
-    freed = compact(heap);
-    if (refill(heap, sizeClass)) return true;
-  }
-  return false;
+  word = stock(heap, size);
+  // Compaction frees no handles. Other threads may take the pages first, and then it is worth going on.
+  for (let freed = heap.spareCount; word < 0 && freed > 0; word = stock(heap, size)) freed = compact(heap);
+  return word;
 }
 
-function outOfMemory(heap: Heap, size: number): ZsmallocError {
+export function outOfMemory(heap: Heap, size: number): ZsmallocError {
   const { words, maxObjects } = heap;
   const lack =
     heap.spareCount === 0 && words[Header.EntriesTaken] === maxObjects
       ? `all ${maxObjects} handles are taken. Free objects, or raise maxObjects.`
-      : `${words[Header.PagesUsed]} of ${pageCount(heap)} pages are in use after compaction, and a zspage for this ` +
-        `size needs ${heap.classOfSize(size).pagesPerZspage}. Free objects, or raise capacity.`;
+      : `${words[Header.PagesUsed]} of ${pageCount(heap)} pages are in use after compaction, and this size needs ` +
+        `${pagesFor(heap, size > heap.pageSize ? size | Size.Whole : size)} more. Free objects, or raise capacity.`;
   return new ZsmallocError('ERR_ZS_OUT_OF_MEMORY', `Pool ${show(heap.name)} has no room for ${size} bytes: ${lack}`);
 }

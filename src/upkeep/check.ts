@@ -7,13 +7,14 @@ import { hasHandle } from '../layout/handle.js';
 import type { Heap } from '../heap/heap.js';
 import type { IndexSet } from '../heap/index-set.js';
 import { allMappings, mappingOf } from '../heap/mappings.js';
-import { pageCount } from '../heap/pages.js';
+import { chainLength, freeFrom, pageCount } from '../heap/pages.js';
 import { isPinned, Pinned } from '../heap/pins.js';
 import { firstOnList, slotBitsOf, slotNumber } from '../heap/zspages.js';
-import { Class, Entry, type EntryIndex, Header, List, Page, type PageIndex, State } from '../layout/words.js';
+import { Class, Entry, type EntryIndex, Header, List, Page, type PageIndex, Size, State } from '../layout/words.js';
 import { fullnessGroup, type SizeClass } from '../layout/size-classes.js';
 import { Phase } from '../sync/claims.js';
 import { locked } from '../sync/lock.js';
+import { checkScopes } from './check-scopes.js';
 
 /** A broken invariant, in words, or `undefined`. */
 type Fault = string | undefined;
@@ -27,7 +28,7 @@ export function check(heap: Heap): void {
   // The fault is returned and not thrown, so that the locks are released as they were found.
   const holdFrom = (_: Heap, next: number): Fault =>
     next < locks.length ? locked(heap, locks[next], holdFrom, next + 1) : findFault(heap);
-  const fault = holdFrom(heap, 0);
+  const fault = holdFrom(heap, 0) ?? checkScopes(heap);
   if (fault !== undefined) throw corrupt(heap.name, fault);
 }
 
@@ -70,7 +71,22 @@ function checkPages(heap: Heap): Fault {
     if (!isChained || heap.classOfPage(page) === undefined) return `page ${page} belongs to no zspage of any class`;
   }
   if (words[Header.PagesUsedMax] < words[Header.PagesUsed]) return 'more pages are in use than ever were';
-  return checkSet('page', heap.freePages, top, (page) => heap.zspageOf(page) === 0, words[Header.PagesUsed]);
+  return (
+    checkSet('page', heap.freePages, top, (page) => heap.zspageOf(page) === 0, words[Header.PagesUsed]) ??
+    checkRuns(heap)
+  );
+}
+
+function checkRuns(heap: Heap): Fault {
+  if (heap.runs === undefined) return undefined;
+  let [longest, start] = [0, 0];
+  for (let page = 1; page <= heap.words[Header.PageTop]; page++) {
+    const length = heap.freePages.has(page) ? freeFrom(heap, page, Infinity) : 0;
+    if (length > longest) [longest, start] = [length, page];
+    page += length;
+  }
+  const isRight = heap.runs.longest === longest && (longest === 0 || heap.runs.find(longest) === start);
+  return isRight ? undefined : `the longest run of free pages, ${longest}, is not found`;
 }
 
 function checkEntries(heap: Heap, taken: Int32Array): Fault {
@@ -118,15 +134,22 @@ function checkState(heap: Heap, entry: EntryIndex): Fault {
     fault = 'is pinned by this thread, which has not mapped it';
   } else {
     const size = Atomics.load(words, at + Entry.Size);
-    const fits =
-      size > 0 && size <= heap.pageSize && heap.classOfSize(size) === heap.classOfPage(heap.pageOf(location));
+    const fits = size >= 0 && fitsSlot(heap, size, heap.pageOf(location));
     // Another thread's `malloc` may show its state before its size.
-    if (!fits && (size > 0 || isAlone(heap))) fault = `has size ${size}, which is not of its slot's class`;
+    if (!fits && (size >= 0 || isAlone(heap))) fault = `has size ${size}, which is not of its slot's class`;
     // Among several threads, one may be about to end it.
     else if (!hasHandle(state) && isAlone(heap) && !isPinned(heap, entry, state))
       fault = 'was freed but keeps its slot';
   }
   return fault !== undefined && Atomics.load(words, at + Entry.State) === state ? fault : undefined;
+}
+
+function fitsSlot(heap: Heap, word: number, page: PageIndex): boolean {
+  const size = word & Size.Mask;
+  if (size > heap.settings.maxObjectSize) return false;
+  const sizeClass = heap.classOfSize(word);
+  if (sizeClass !== heap.classOfPage(page)) return false;
+  return sizeClass !== heap.geometry.whole || chainLength(heap, sizeClass, page) === Math.ceil(size / heap.pageSize);
 }
 
 /** Whether a state named the seat at a time when nobody had it. */
@@ -149,7 +172,13 @@ function checkClasses(heap: Heap, taken: Int32Array): Fault {
   for (const sizeClass of heap.geometry.classes) {
     const fault = checkLists(heap, sizeClass, taken);
     if (fault !== undefined) return `in class ${sizeClass.index}, ${fault}`;
-    pages += heap.words[heap.classRecord(sizeClass) + Class.Zspages] * sizeClass.pagesPerZspage;
+    if (sizeClass !== heap.geometry.whole)
+      pages += heap.words[heap.classRecord(sizeClass) + Class.Zspages] * sizeClass.pagesPerZspage;
+  }
+  const { whole } = heap.geometry;
+  for (let zspage = whole ? firstOnList(heap, whole, List.Full) : 0; whole && zspage !== 0;) {
+    pages += chainLength(heap, whole, zspage);
+    zspage = heap.words[heap.pageRecord(zspage) + Page.After];
   }
   const used = heap.words[Header.PagesUsed];
   return pages === used ? undefined : `${used} pages are in use, but the classes' zspages have ${pages}`;
@@ -192,14 +221,19 @@ function checkZspage(heap: Heap, sizeClass: SizeClass, zspage: PageIndex, taken:
   const wordsPerPage = heap.layout.slotWordsPerPage;
   let page = zspage;
   let used = 0;
-  for (let place = 0; place < sizeClass.pagesPerZspage; place++) {
+  for (let place = 0, length = chainLength(heap, sizeClass, zspage); place < length; place++) {
     if (page === 0 || page >>> 0 > words[Header.PageTop] || heap.zspageOf(page) !== zspage) return 'has a broken chain';
     const first = Math.ceil((place * pageSize) / size);
     const slots = Math.min(objsPerZspage, Math.ceil(((place + 1) * pageSize) / size)) - first;
     if (slots > 0 && words[heap.pageRecord(page) + Page.FirstSlot] !== first * size - place * pageSize) {
       return `starts its slots in the wrong place of page ${page}`;
     }
-    for (let word = 0; word < wordsPerPage; word++) {
+    const record = heap.pageRecord(page);
+    const run = words[record + Page.Run];
+    if (run !== 1 && (words[record + Page.Next] !== page + 1 || words[record + Page.Words + Page.Run] !== run - 1)) {
+      return `has a broken chain of adjacent pages at page ${page}`;
+    }
+    for (let word = 0; word < wordsPerPage && (place === 0 || objsPerZspage > 1); word++) {
       const count = Math.max(0, slots - word * 32);
       const all = count >= 32 ? -1 : ~(-1 << count);
       let held = taken[page * wordsPerPage + word];

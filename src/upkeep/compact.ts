@@ -33,6 +33,7 @@ import { locked } from '../sync/lock.js';
 const MOST_ROUNDS = 6;
 const ZSPAGES_PER_HOLD = 64;
 const MOVES_PER_HOLD = 32;
+const BYTES_PER_HOLD = 128 * 1024;
 
 export interface Progress {
   objectsMoved: number;
@@ -133,7 +134,9 @@ function sweep(heap: Heap, jobs: ReadonlyMap<SizeClass, Job>): void {
     const location = words[heap.entryRecord(entry) + Entry.Location];
     const sizeClass = location === 0 ? undefined : drainingClass(heap, location);
     const job = sizeClass && jobs.get(sizeClass);
-    if (job !== undefined && job.batch.push(entry) === MOVES_PER_HOLD) hold(heap, job, moveBatch);
+    if (job === undefined) continue;
+    const moves = job.batch.push(entry);
+    if (moves === MOVES_PER_HOLD || moves * job.sizeClass.size >= BYTES_PER_HOLD) hold(heap, job, moveBatch);
   }
 }
 

@@ -1,12 +1,14 @@
 /**
- * Gives back what a dead thread held: locks, pins, cached slots, entries and its seat. A thread whose
+ * Gives back what a dead thread held: locks, pins, cached slots, entries, scopes and its seat. A thread whose
  * own call was cut short by an exception cleans up after itself in the same way.
  */
 import { bracket } from '../heap/bracket.js';
 import { limitSpares } from '../heap/thread-cache.js';
 import type { Heap } from '../heap/heap.js';
 import { allMappings, mappingOf, retire } from '../heap/mappings.js';
+import { leaveScope } from '../heap/members.js';
 import { pinListOf, Pinned, reap } from '../heap/pins.js';
+import { closeScopesOf } from '../heap/scopes.js';
 import { countVacated, vacateSlot } from '../heap/zspages.js';
 import { Entry, type EntryIndex, Header, Moving, type Seat, State, Thread } from '../layout/words.js';
 import { Deadline } from '../platform/clock.js';
@@ -42,7 +44,9 @@ function rescueAll(heap: Heap, self: boolean): number {
     mendLocks(heap);
     if (self || rescues.size > 0) {
       Atomics.add(heap.words, Header.Recoveries, 1);
-      reclaim(heap, self ? [heap.seat, ...rescues.keys()] : [...rescues.keys()]);
+      const seats = self ? [heap.seat, ...rescues.keys()] : [...rescues.keys()];
+      reclaim(heap, seats);
+      closeScopesOf(heap, seats, true);
     }
   } catch (error) {
     // Leave them to the next rescuer, since this thread may not call again.
@@ -69,6 +73,7 @@ export function recoverFully(heap: Heap, self: boolean): number {
 function mendLocks(heap: Heap): void {
   mend(heap, Header.PageLock);
   mend(heap, Header.EntryLock);
+  mend(heap, Header.ScopeLock);
   for (const sizeClass of heap.geometry.classes) mend(heap, heap.classRecord(sizeClass));
 }
 
@@ -123,6 +128,7 @@ function takeBack(heap: Heap, entry: EntryIndex): void {
   const at = heap.entryRecord(entry);
   // If this thread dies in turn, its own recovery finds the entry.
   words[at + Entry.State] = (words[at + Entry.State] & State.GenerationMask) | heap.seat;
+  if (words[Header.ScopeTop] !== 0) leaveScope(heap, entry);
   // With no lock yet, a mover can put the slot elsewhere at any time, so the class is only a guess.
   for (let location = Atomics.load(words, at + Entry.Location); location !== 0;) {
     const guess = heap.classOfPage(heap.pageOf(location & Moving.LocationMask));

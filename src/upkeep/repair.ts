@@ -5,9 +5,11 @@
 import { suspectDebris } from '../heap/bracket.js';
 import { setEntriesTaken } from '../heap/entries.js';
 import type { Heap } from '../heap/heap.js';
-import { releasePage, setPagesUsed } from '../heap/pages.js';
+import { relinkMembers } from '../heap/members.js';
+import { releaseRun, setPagesUsed } from '../heap/pages.js';
+import { relistRows } from '../heap/scopes.js';
 import { formatZspage, link, slotBitsOf, slotNumber } from '../heap/zspages.js';
-import { Class, Entry, Header, List, Moving, Page, type PageIndex, State } from '../layout/words.js';
+import { Class, Entry, Header, List, Moving, Page, type PageIndex, ScopeRow, State } from '../layout/words.js';
 import { fullnessGroup, type SizeClass } from '../layout/size-classes.js';
 import { locked } from '../sync/lock.js';
 
@@ -16,6 +18,8 @@ export function repair(heap: Heap, lock: number): void {
   suspectDebris(heap);
   if (lock === Header.PageLock) repairPages(heap);
   else if (lock === Header.EntryLock) repairEntries(heap);
+  else if (lock === Header.ScopeLock) relistRows(heap);
+  else if (lock >= heap.layout.scopes) relinkMembers(heap, (lock - heap.layout.scopes) / ScopeRow.Words);
   else repairClass(heap, heap.geometry.byIndex[(lock - heap.layout.classes) / Class.Words]);
 }
 
@@ -27,6 +31,7 @@ function repairPages(heap: Heap): void {
     if (heap.zspageOf(page) === 0) heap.freePages.add(page);
     else used++;
   }
+  heap.runs?.refresh(0, top >> 5);
   setPagesUsed(heap, used);
 }
 
@@ -78,5 +83,6 @@ function repairClass(heap: Heap, sizeClass: SizeClass): void {
 
   // What is left belongs to a zspage that was being opened or released.
   for (const page of pages)
-    if (!usedByZspage.has(heap.zspageOf(page))) locked(heap, Header.PageLock, releasePage, page);
+    if (!usedByZspage.has(heap.zspageOf(page)))
+      locked(heap, Header.PageLock, () => releaseRun(heap, page, 1), undefined);
 }

@@ -1,11 +1,12 @@
 /** Statistics, counted from the truth with no lock, so that no fast path has to keep a counter. */
 import { type Handle, handleOf, hasHandle } from '../layout/handle.js';
 import type { Heap } from '../heap/heap.js';
-import { Entry, Header, List, Moving, Page, State, Thread } from '../layout/words.js';
+import { Entry, Header, List, Member, Moving, Page, ScopeRow, Size, State, Thread } from '../layout/words.js';
 import { freeablePages, fullnessGroup, type SizeClass } from '../layout/size-classes.js';
 import type { ClassStats, PoolStats } from './stats-types.js';
 import { Phase } from '../sync/claims.js';
 import { sizeIfLive } from '../heap/objects.js';
+import { chainLength } from '../heap/pages.js';
 
 export function collectStats(heap: Heap): PoolStats {
   const { words, geometry } = heap;
@@ -25,7 +26,7 @@ export function collectStats(heap: Heap): PoolStats {
     else rows[sizeClass.index].objUsed++;
     if (!hasHandle(state)) continue;
     objects++;
-    bytesStored += Math.max(0, words[at + Entry.Size]);
+    bytesStored += Math.max(0, words[at + Entry.Size]) & Size.Mask;
   }
 
   let freeable = 0;
@@ -69,7 +70,7 @@ function countZspages(heap: Heap, rows: readonly ClassStats[]): void {
     const used = Math.min(heap.words[heap.pageRecord(page) + Page.Used], row.objsPerZspage);
     row.fullness[fullnessGroup(used, row.objsPerZspage)]++;
     row.objAllocated += row.objsPerZspage;
-    row.pagesUsed += row.pagesPerZspage;
+    row.pagesUsed += chainLength(heap, sizeClass, page);
   }
 }
 
@@ -84,17 +85,19 @@ function metadataBytes({ words, layout, threads }: Heap): number {
   // A set of free indexes takes a bit for each, and a thirty-second as much again on each level up.
   const setWords = 1 / 31;
   const perSeat = Thread.Words + layout.pinListWords;
-  const perPage = Page.Words + layout.slotWordsPerPage + setWords;
+  const perPage = Page.Words + layout.slotWordsPerPage + setWords + (layout.runLeaves && 6 / 32);
   const tables =
     threads.top * perSeat + words[Header.PageTop] * perPage + words[Header.EntryTop] * (Entry.Words + setWords);
-  return 4 * Math.ceil(layout.threads + tables);
+  const scopes =
+    words[Header.ScopeTop] && words[Header.ScopeTop] * ScopeRow.Words + words[Header.EntryTop] * Member.Words;
+  return 4 * Math.ceil(layout.threads + tables + scopes);
 }
 
 /** The live handle in an entry, if there is one. */
 export function handleAt(heap: Heap, entry: number): Handle | undefined {
   const state = Atomics.load(heap.words, heap.entryRecord(entry) + Entry.State);
   // The size is checked too, because nothing orders the two plain stores of a `malloc` still in progress.
-  return hasHandle(state) && sizeIfLive(heap, entry, state & State.GenerationMask) > 0
+  return hasHandle(state) && sizeIfLive(heap, entry, state & State.GenerationMask) >= 0
     ? handleOf(entry, state)
     : undefined;
 }

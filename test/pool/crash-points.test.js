@@ -96,6 +96,24 @@ const OPERATIONS = {
     other.map(pinned, 'ro');
     return { run: () => assert(victim.compact() > 0), after: () => other.unmap(pinned) };
   },
+  'put of a large object into a run': ({ victim }) => ({
+    run: () => victim.put(bytesOf(1, 150_000)),
+    makes: bytesOf(1, 150_000),
+  }),
+  'put of a large object into scattered pages': ({ victim, other, model }) => {
+    for (const [handle, bytes] of fragment(other, 20, 4096)) model.set(handle, bytes);
+    model.set(other.malloc(488 * 4096), undefined);
+    other.stats();
+    return { run: () => victim.put(bytesOf(1, 40_000)), makes: bytesOf(1, 40_000) };
+  },
+  'free of a large object': ({ victim, other, model }) => {
+    const [handle] = add(other, model, 1, 150_000);
+    return { run: () => victim.free(handle), ends: handle };
+  },
+  'moves of large slots': ({ victim, other, model }) => {
+    for (const [handle, bytes] of fragment(other, 16, 4100)) model.set(handle, bytes);
+    return { run: () => assert(victim.compact() > 0) };
+  },
   'detach with caches and pins': ({ victim, other, model }) => {
     victim.map(add(other, model, 1, 100)[0]);
     for (const size of [40, 500, 3000]) victim.free(victim.malloc(size));
@@ -124,7 +142,7 @@ function assertWhole(pool, model, { makes, ends } = {}) {
 
 function stage(name, using = code) {
   const world = createWorld(using);
-  const other = world.plain().Pool.create(OPTIONS);
+  const other = world.plain().Pool.create({ ...OPTIONS, maxObjectSize: name.includes('large') ? 2 * MiB : undefined });
   const thread = world.stoppable();
   const victim = thread.lib.Pool.attach(other.buffer);
   const model = new Map();

@@ -179,7 +179,7 @@ describe('bad input', () => {
       ...[0, -1, 1.5, NaN, Infinity, '8', 8n, null, undefined].flatMap((size) =>
         ['malloc', 'tryMalloc', 'calloc', 'lookupClassIndex'].map((method) => () => pool[method](size)),
       ),
-      ...['text', [1], 5, null, {}, detached, new Uint8Array(0)].map((bytes) => () => pool.put(bytes)),
+      ...['\ud800', [1], 5, null, {}, detached].map((bytes) => () => pool.put(bytes)),
       ...[-1, 0.5, 11, '0', null].map((offset) => () => pool.readInto(handle, new Uint8Array(1), offset)),
       () => pool.write(handle, new Uint8Array(11)),
       () => pool.write(handle, new Uint8Array(1), 10),

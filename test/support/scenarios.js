@@ -78,6 +78,43 @@ function takeTheLock(pool) {
   }
 }
 
+const large = { ...options, maxObjectSize: 2 ** 20 };
+
+function churnLarge(pool) {
+  for (const size of [4100, 40_000, 9000]) {
+    const handle = pool.put(bytesOf(size, size));
+    assertIntact(pool, [[handle, bytesOf(size, size)]]);
+    pool.free(handle);
+  }
+}
+
+/** The first thread opens a scope and shows its id, and two members, on the board. */
+const newBoard = () => new Float64Array(new SharedArrayBuffer(32));
+
+function ownScope(pool, board, step) {
+  const scope = pool.openScope();
+  board.set([scope.id, scope.malloc(40), scope.malloc(40)]);
+  for (let i = 0; i < 100; i++) step();
+  scope.close();
+}
+
+/** Returns the objects that must outlive the scope. */
+function useScope(pool, board, step) {
+  for (let i = 0; i < 3000 && board[0] === 0; i++) step();
+  const survivors = [];
+  const attempt = (fn) => assert.match(codeOf(fn), /no error|CLOSED|INVALID_HANDLE/);
+  if (board[0] === 0) return survivors;
+  attempt(() => pool.free(board[1]));
+  survivors.push(pool.malloc(40));
+  attempt(() => (pool.joinScope(board[0]).keep(board[2]), survivors.push(board[2])));
+  for (const size of [40, 5000]) attempt(() => pool.joinScope(board[0]).put(bytesOf(1, size)));
+  attempt(() => pool.joinScope(board[0]).malloc(40));
+  return survivors;
+}
+
+const assertSurvivors = (pool, _, [, ...survivors]) =>
+  assert.deepEqual(new Set(pool.handles()), new Set(survivors.flat()), 'an object leaked, or an outsider was freed');
+
 const VALUES = [bytesOf(1, 9000), bytesOf(2, 5000), bytesOf(3, 100)];
 const cacheOptions = { capacity: 32 * 4096, maxEntries: 4 };
 
@@ -177,6 +214,31 @@ export const SCENARIOS = {
       (pool) => [putSome(200)(pool), pool.recover()][0],
     ],
     verify: (pool, objects, values) => assertIntact(pool, [...objects, ...values[2]]),
+  },
+  'large objects against each other and a move': {
+    options: large,
+    longestBurst: 11,
+    setUp: (pool) => [...fragment(pool, 16, 4100, 4)],
+    threads: [
+      compactAndReuse,
+      churnLarge,
+      (pool, objects, step) => (churnLarge(pool), watchMapped(pool, objects, step)),
+    ],
+    verify: assertIntact,
+  },
+  'scope: close against malloc, free and keep': {
+    options: large,
+    longestBurst: 10,
+    setUp: newBoard,
+    threads: [ownScope, useScope, useScope],
+    verify: assertSurvivors,
+  },
+  'scope: an owner killed among users and a rescuer': {
+    options: large,
+    kills: 900,
+    setUp: newBoard,
+    threads: [ownScope, useScope, (pool, board, step) => [useScope(pool, board, step), pool.recover()][0]],
+    verify: assertSurvivors,
   },
   'cache: get against set, delete and a move': {
     cache: true,

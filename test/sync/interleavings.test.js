@@ -49,6 +49,11 @@ describe('finds a planted race, and finds it again from its seed', () => {
       ['sync/lock.ts', 'Atomics.notify(words, lock, 1)', ''],
     ],
     [
+      'an allocation that does not look whether its scope has closed',
+      'scope: close against malloc, free and keep',
+      ['heap/scopes.ts', '!== serial) return 0', '!== serial && false) return 0'],
+    ],
+    [
       'an update that does not compare',
       'cache: update against update',
       ['calls/store.ts', '&& !isExpected(old, oldRecord, expected)', '&& false'],

@@ -3,7 +3,6 @@ import { type Bytes, toBytes } from '../../arguments.js';
 import { corrupt, invalidArgument, refuseConstruction } from '../../errors.js';
 import { Annex, type Kit, type Pool, Tenancy } from '../../kit/index.js';
 import { INSPECT, type Inspect } from '../../platform/host.js';
-import { textOf } from '../../platform/text.js';
 import { checkIndex, collectCacheStats, keysOf } from '../calls/inspect.js';
 import { contains, Found, load, read } from '../calls/read.js';
 import type { SharedCacheStats } from '../calls/stats-types.js';
@@ -68,7 +67,7 @@ export class SharedCache {
     const { found, text } = this.#table;
     if (this.#read(key, found, undefined) === Found.Nothing) return undefined;
     const length = valueLength(found);
-    return textOf(this.#decode(found, length <= text.length ? text.subarray(0, length) : new Uint8Array(length)));
+    return text.decode(this.#decode(found, text.room(length)), length);
   }
 
   /** Returns the value's length. Copies the value to the start of `target` only if it fits. */

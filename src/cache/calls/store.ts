@@ -1,6 +1,6 @@
 /** Changes one key: drafts its record with no lock held, then commits under the stripe's lock. */
 import { show, ZsmallocError } from '../../errors.js';
-import type { ObjectNumber } from '../../kit/index.js';
+import { NO_STOCK, type ObjectNumber } from '../../kit/index.js';
 import { Deadline } from '../../platform/clock.js';
 import { makeRoom, stock } from '../eviction/room.js';
 import type { CacheRecord } from '../records/record.js';
@@ -84,8 +84,9 @@ function draftRecord(table: Table, change: Change): Outcome {
   const { record } = change;
   for (let start = (record.length - 1) & -pageSize; start >= 0; start -= pageSize) {
     const size = Math.min(pageSize, record.length - start);
-    if (!stock(table, size)) return table.room.lacksNumbers ? Outcome.NoObjects : Outcome.NoPages;
-    change.head = draftPiece(table, record, start, size, change.head);
+    const stocked = stock(table, size);
+    if (stocked === NO_STOCK) return table.room.lacksNumbers ? Outcome.NoObjects : Outcome.NoPages;
+    change.head = draftPiece(table, record, start, stocked, change.head);
   }
   return Outcome.Done;
 }

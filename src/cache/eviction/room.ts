@@ -1,5 +1,5 @@
 /** Makes room in a full cache: expired records go first, then those that a clock hand finds cold. */
-import { Generation, type ObjectNumber } from '../../kit/index.js';
+import { Generation, NO_STOCK, type ObjectNumber, type Stock } from '../../kit/index.js';
 import { drop, Heat, isLinked } from '../table/buckets.js';
 import { retakeCensus } from '../table/census.js';
 import { mendIndex, recoverOthers } from '../table/repair.js';
@@ -10,10 +10,12 @@ import { Stripe, Tag, Top } from '../table/words.js';
 const PROBE_EVERY_MS = 250;
 
 /** Readies memory for one piece, by any means that the cache's settings allow. The caller holds no lock. */
-export function stock(table: Table, size: number): boolean {
+export function stock(table: Table, size: number): Stock {
   const { room } = table;
   let mayCompact = true;
-  while (!room.stock(size)) {
+  for (;;) {
+    const stocked = room.stock(size);
+    if (stocked !== NO_STOCK) return stocked;
     if (mayCompact && room.freeablePages > room.pages >> 6) {
       // A compaction sweeps all entries, so it waits until it can free a fixed share of the pages.
       mayCompact = room.compact() > 0;
@@ -22,7 +24,6 @@ export function stock(table: Table, size: number): boolean {
       return room.stockAtAnyCost(size);
     }
   }
-  return true;
 }
 
 /** Removes at least one record, or frees what dead threads held. Returns false if it can do neither. */

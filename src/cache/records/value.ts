@@ -1,7 +1,7 @@
 /** A record's value: cut into pages, and each kept as zram would keep it. */
 import { type Bytes, toBytes } from '../../arguments.js';
 import { ZsmallocError } from '../../errors.js';
-import { utf8Of } from '../../platform/text.js';
+import type { Text } from '../../platform/text.js';
 import { countPage, emptyTally, type Tally } from '../../zram/mm-stat.js';
 import { decodePage, encodePage, Form, WORD_BYTES } from '../../zram/page-codec.js';
 import { keyEnd } from './key.js';
@@ -23,11 +23,11 @@ export interface Paging {
 }
 
 /** A value's bytes. Those of a string may lie in `scratch`. */
-export function toValueBytes(value: Bytes | string, scratch: Uint8Array<ArrayBuffer>): Uint8Array {
+export function toValueBytes(value: Bytes | string, scratch: Text): Uint8Array {
   if (typeof value === 'string' && value.length > MAX_VALUE_BYTES) throw valueTooLarge(value.length);
   const bytes =
     typeof value === 'string'
-      ? utf8Of(value, scratch)
+      ? scratch.encode(value)
       : toBytes('A value that is not a string (see JSON.stringify)', value);
   if (bytes.length > MAX_VALUE_BYTES) throw valueTooLarge(bytes.length);
   return bytes;

@@ -1,6 +1,6 @@
 /** Moves records between private memory and their pieces in the pool. */
 import { corrupt } from '../../errors.js';
-import { Generation, type ObjectNumber } from '../../kit/index.js';
+import { Generation, type ObjectNumber, type Stock } from '../../kit/index.js';
 import { keyEnd } from '../records/key.js';
 import { type CacheRecord, Field } from '../records/record.js';
 import type { Table } from './table.js';
@@ -9,16 +9,16 @@ import { Node, Tag } from './words.js';
 /** A key's length is not known before its record is loaded. Most keys end by here. */
 const USUAL_KEY_END = 96;
 
-/** Drafts the piece of `record` that starts at `start`, in front of `next`. There is room in stock for it. */
+/** Drafts the piece of `record` that starts at `start`, in front of `next`. */
 export function draftPiece(
   table: Table,
   record: CacheRecord,
   start: number,
-  size: number,
+  stock: Stock,
   next: ObjectNumber,
 ): ObjectNumber {
   const { objects, nodes } = table;
-  const piece = objects.draft(record.slice(start, size));
+  const piece = objects.draft(stock, record.slice(start, Math.min(table.pageSize, record.length - start)));
   // Before `publish`, so that a stripe's repair can tell any live piece that is its own.
   nodes[piece * Node.Words + Node.Hash] = record.hash;
   nodes[piece * Node.Words + Node.Tag] =

@@ -1,4 +1,5 @@
 import type { Kit, Locks, ObjectNumber, Objects, Peers, Room, Settings } from '../../kit/index.js';
+import { Text } from '../../platform/text.js';
 import { hashOfKey } from '../records/hash.js';
 import { checkKey, putKey } from '../records/key.js';
 import { CacheRecord } from '../records/record.js';
@@ -46,7 +47,7 @@ export class Table implements Paging {
    */
   readonly given: CacheRecord = new CacheRecord();
   readonly found: CacheRecord = new CacheRecord();
-  readonly text: Uint8Array<ArrayBuffer> = new Uint8Array(96 * 1024);
+  readonly text: Text = new Text();
   /** For a record that is loaded only to be counted or compared. Nothing in it outlasts the function that loads it. */
   readonly passing: CacheRecord = new CacheRecord();
 

@@ -1,0 +1,194 @@
+/// <reference lib="esnext.disposable" preserve="true" />
+import { type Bytes, toObjectSize } from '../arguments.js';
+import { invalidArgument, show, ZsmallocError } from '../errors.js';
+import { bracket } from '../heap/bracket.js';
+import type { Heap } from '../heap/heap.js';
+import { invalidHandle } from '../heap/objects.js';
+import { Pinned, unpin } from '../heap/pins.js';
+import {
+  admit,
+  closeScope,
+  idOfScope,
+  isOpen,
+  keepOut,
+  Kept,
+  openScope,
+  type ScopeName,
+  scopeOfId,
+} from '../heap/scopes.js';
+import { tidy } from '../heap/thread-cache.js';
+import type { Handle } from '../layout/handle.js';
+import { INSPECT, type Inspect } from '../platform/host.js';
+import { recoverFully } from '../upkeep/recover.js';
+import type { Attachment } from './attachment.js';
+import { enter, isDestroyed } from './calls.js';
+import { type Content, demand, draftFilled, outOfMemory, supply, toContent } from './slow-path.js';
+
+/** A scope as any thread can use it. The handles are ordinary ones, and `pool.free` may free them early. */
+export interface JoinedScope {
+  /** Send it to other threads, and call `pool.joinScope(id)` there. */
+  readonly id: number;
+  /** As `pool.malloc`, in the scope. */
+  malloc(size: number): Handle;
+  /** As `pool.tryMalloc`, in the scope. */
+  tryMalloc(size: number): Handle | undefined;
+  /** As `pool.calloc`, in the scope. */
+  calloc(size: number): Handle;
+  /** As `pool.put`, in the scope. */
+  put(bytes: Bytes | string): Handle;
+  /** Takes the object out of the scope, so that it outlives it. You then free it yourself. */
+  keep(handle: Handle): void;
+}
+
+/** Frees what a task allocated, in whichever threads, and however the task ends. */
+export interface Scope extends JoinedScope {
+  /** Frees every object that is still in the scope. Returns how many, and 0 the second time. */
+  close(): number;
+  /** Closes the scope, for `using`. */
+  [Symbol.dispose](): void;
+}
+
+interface Order extends ScopeName {
+  readonly word: number;
+  readonly content: Content;
+}
+
+class Joined implements JoinedScope {
+  readonly #id: number;
+  readonly #name: ScopeName;
+  /** Begins a call on the `Pool` that gave this scope. */
+  readonly #enter: () => Heap;
+
+  constructor(enterPool: () => Heap, name: ScopeName, id: number) {
+    this.#id = id;
+    this.#name = name;
+    this.#enter = enterPool;
+  }
+
+  get id(): number {
+    return this.#id;
+  }
+
+  malloc(size: number): Handle {
+    const handle = this.tryMalloc(size);
+    if (handle === undefined) throw outOfMemory(this.#enter(), size);
+    return handle;
+  }
+
+  tryMalloc(size: number): Handle | undefined {
+    const heap = this.#open();
+    const word = supply(heap, toObjectSize(size, heap.settings.maxObjectSize));
+    if (word < 0) return undefined;
+    const { scope, serial } = this.#name;
+    return bracket(heap, admit, heap, { scope, serial, draft: 0, word }) || this.#refuse(heap);
+  }
+
+  calloc(size: number): Handle {
+    const heap = this.#open();
+    return this.#fill(heap, toObjectSize(size, heap.settings.maxObjectSize));
+  }
+
+  put(bytes: Bytes | string): Handle {
+    const heap = this.#open();
+    return this.#fill(heap, toContent(heap, bytes));
+  }
+
+  keep(handle: Handle): void {
+    const heap = this.#open();
+    if (typeof handle !== 'number') throw invalidHandle(heap, handle);
+    const kept = bracket(heap, keepOut, heap, { ...this.#name, handle });
+    if (kept === Kept.Closed) throw closed(heap, this.#id);
+    if (kept === Kept.NoMember) {
+      throw new ZsmallocError(
+        'ERR_ZS_INVALID_HANDLE',
+        `${handle} is not in scope ${this.#id}: it was freed or kept already, or was made outside it.`,
+      );
+    }
+  }
+
+  [INSPECT](_: number, options: object, inspect: Inspect): string {
+    return `Scope ${inspect({ id: this.#id }, options)}`;
+  }
+
+  #open(): Heap {
+    const heap = this.#enter();
+    if (!isOpen(heap, this.#name)) throw closed(heap, this.#id);
+    return heap;
+  }
+
+  #fill(heap: Heap, content: Content): Handle {
+    const { scope, serial } = this.#name;
+    return (
+      bracket(heap, fillAndAdmit, heap, { scope, serial, word: demand(heap, content), content }) || this.#refuse(heap)
+    );
+  }
+
+  /** The scope has closed since the call began, and what was readied for the object may be large. */
+  #refuse(heap: Heap): never {
+    bracket(heap, tidy, heap, undefined);
+    throw closed(heap, this.#id);
+  }
+}
+
+function fillAndAdmit(heap: Heap, { scope, serial, word, content }: Order): Handle | 0 {
+  const draft = draftFilled(heap, word, content);
+  const handle = admit(heap, { scope, serial, draft, word });
+  if (handle === 0) unpin(heap, draft, Pinned.Directly);
+  return handle;
+}
+
+class Owned extends Joined implements Scope {
+  readonly #attachment: Attachment;
+  readonly #name: ScopeName;
+
+  constructor(enterPool: () => Heap, name: ScopeName, id: number, attachment: Attachment) {
+    super(enterPool, name, id);
+    this.#attachment = attachment;
+    this.#name = name;
+  }
+
+  /** It works for as long as the thread has any `Pool` attached, and after that there is nothing left to close. */
+  close(): number {
+    const { heap } = this.#attachment;
+    if (heap === undefined || isDestroyed(heap) || !isOpen(enter(heap), this.#name)) return 0;
+    return bracket(heap, closeScope, heap, this.#name.scope);
+  }
+
+  [Symbol.dispose](): void {
+    this.close();
+  }
+}
+
+function closed(heap: Heap, id: number): ZsmallocError {
+  return new ZsmallocError(
+    'ERR_ZS_CLOSED',
+    `Scope ${id} of pool ${show(heap.name)} is closed, so its task is over. Open a new one.`,
+  );
+}
+
+export function newScope(enterPool: () => Heap, attachment: Attachment): Scope {
+  const heap = enterPool();
+  const { maxScopes } = heap.layout;
+  if (maxScopes === 0) {
+    throw new ZsmallocError(
+      'ERR_ZS_UNSUPPORTED',
+      `Pool ${show(heap.name)} has no scopes: it is a cache's or a channel's, or the system refused the memory for them. ` +
+        'Use a Pool of its own, or lower maxObjects.',
+    );
+  }
+  const open = (): ScopeName | undefined => bracket(heap, openScope, heap, undefined);
+  const name = open() ?? (recoverFully(heap, false), open());
+  if (name !== undefined) return new Owned(enterPool, name, idOfScope(heap, name), attachment);
+  throw new ZsmallocError(
+    'ERR_ZS_OUT_OF_MEMORY',
+    `Pool ${show(heap.name)} has all of its ${maxScopes} scopes open. Close some, or raise maxObjects.`,
+  );
+}
+
+export function joinScope(enterPool: () => Heap, id: number): JoinedScope {
+  const heap = enterPool();
+  const name = scopeOfId(heap, id);
+  if (name === undefined) throw invalidArgument('id', `the id of a scope of pool ${show(heap.name)}`, id);
+  if (!isOpen(heap, name)) throw closed(heap, id);
+  return new Joined(enterPool, name, id);
+}
