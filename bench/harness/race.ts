@@ -34,3 +34,8 @@ export async function race(plan: Plan, contenders: readonly Contender[]): Promis
 export function inNanoseconds(rows: readonly Row[]): Row[] {
   return rows.map(({ name, samples }) => ({ name, samples: samples.map((millions) => 1000 / millions) }));
 }
+
+/** Operations a second, where `race` gives millions. */
+export function inUnits(rows: readonly Row[]): Row[] {
+  return rows.map(({ name, samples }) => ({ name, samples: samples.map((millions) => millions * 1e6) }));
+}

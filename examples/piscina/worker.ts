@@ -2,17 +2,15 @@ import { type Handle, Pool } from 'zsmalloc';
 
 export interface Task {
   buffer: SharedArrayBuffer;
+  scope: number;
   input: Handle;
-  forever: boolean;
 }
 
-export default function shout({ buffer, input, forever }: Task): Handle {
+/** Counts a document's words. */
+export default function countWords({ buffer, scope, input }: Task): Handle {
   // Cheap after the first time in each thread.
   const pool = Pool.attach(buffer);
-  for (;;) {
-    const text = pool.withMapped(input, 'ro', (view) => Buffer.from(view).toString());
-    const output = pool.put(Buffer.from(text.toUpperCase()));
-    if (!forever) return output;
-    pool.free(output);
-  }
+  const counts = new Map<string, number>();
+  for (const [word] of pool.readString(input).matchAll(/\p{L}+/gu)) counts.set(word, (counts.get(word) ?? 0) + 1);
+  return pool.joinScope(scope).put(JSON.stringify([...counts]));
 }

@@ -6,11 +6,13 @@ import { root } from '../support/helpers.js';
 
 const mainOf = (name) => join(root, 'build/examples', name, 'main.js');
 
+const outputOf = (name) => execFileSync(process.execPath, [mainOf(name)], { cwd: root, encoding: 'utf8' });
+
 test.each([
-  ['piscina', 'A task was aborted.\nONE TWO THREE\n6 objects are live.\n'],
-  ['comlink', 'desserts\n'],
+  ['piscina', /^\d\d indexed, [1-8] aborted, 0 objects left.\n$/],
+  ['comlink', /^desserts\n$/],
 ])('the %s example', (name, output) => {
-  expect(execFileSync(process.execPath, [mainOf(name)], { encoding: 'utf8' })).toBe(output);
+  expect(outputOf(name)).toMatch(output);
 });
 
 test('the HTTP example', async () => {

@@ -3,7 +3,7 @@ import { SharedCache } from '../../cache/index.js';
 import { hasCode } from '../../errors.js';
 import { type Handle, Pool } from '../../index.js';
 import { type Draw, seeded } from '../random.js';
-import { makeValue, pattern, seedOfHandle, verify, verifyValue } from './patterns.js';
+import { LONGEST, makeValue, pattern, seedOfHandle, verify, verifyValue } from './patterns.js';
 
 export const enum Signal {
   Stop,
@@ -19,13 +19,15 @@ export interface Shift {
   readonly signals: Int32Array;
   readonly lane: number;
   readonly seed: number;
+  /** A scope of the main thread's, which it closes at the round's end. */
+  readonly scope: number;
   /** What this round's objects are like, and what share of the shelf they fill, in percent. */
   readonly sizes: readonly [min: number, max: number];
   readonly density: number;
 }
 
 const KEYS = 6000;
-const scratch = new Uint8Array(4096);
+const scratch = new Uint8Array(LONGEST);
 
 export function churn(shift: Shift): void {
   const pool = Pool.attach(shift.pool);
@@ -35,6 +37,7 @@ export function churn(shift: Shift): void {
     const choice = draw(1000);
     if (choice < 450) trade(pool, shift, draw);
     else if (choice < 600) peek(pool, shift, draw);
+    else if (choice < 620) workScopes(pool, shift, draw);
     else if (choice < 995) workCache(cache, draw);
     else if (choice < 999) burst(pool, draw);
     else if (draw(8) === 0) pool.compact();
@@ -49,7 +52,7 @@ export function verifyObject(pool: Pool, handle: Handle): void {
 }
 
 function make(pool: Pool, [min, max]: Shift['sizes'], draw: Draw): Handle {
-  const size = min + draw(max - min + 1);
+  const size = draw(200) === 0 ? 1 + draw(LONGEST) : min + draw(max - min + 1);
   const way = draw(4);
   const handle = way === 0 ? pool.put(pattern(0, size)) : way === 1 ? pool.calloc(size) : pool.malloc(size);
   const bytes = pattern(seedOfHandle(handle), size);
@@ -75,6 +78,21 @@ function peek(pool: Pool, { shelf }: Shift, draw: Draw): void {
   } catch (error) {
     if (!hasCode(error, 'ERR_ZS_INVALID_HANDLE') || pool.has(handle)) throw error;
   }
+}
+
+/** Whatever a kill leaves of this is in the thread's own scope or in the round's, and so must not show in the audit. */
+function workScopes(pool: Pool, shift: Shift, draw: Draw): void {
+  const own = pool.openScope();
+  const seeds = Array.from({ length: 1 + draw(8) }, () => draw(2 ** 31));
+  const shared = pool.joinScope(shift.scope).put(pattern(0, draw(9000)));
+  const handles = seeds.map((seed) => own.put(pattern(seed, draw(draw(8) === 0 ? LONGEST : 500))));
+  handles.forEach((handle, i) =>
+    verify(`member ${handle}`, scratch.subarray(0, pool.readInto(handle, scratch)), seeds[i]),
+  );
+  pool.free(shared);
+  if (draw(2) === 0) own.keep(handles[0]);
+  pool.free(handles[0]);
+  if (own.close() !== handles.length - 1) throw new Error('a scope did not free its members');
 }
 
 /** Time spent under the allocator's locks, where a kill does the most harm. */

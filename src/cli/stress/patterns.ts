@@ -3,7 +3,7 @@ import { createHash } from 'node:crypto';
 import { scramble } from '../random.js';
 
 const REGION = 32_768;
-const LONGEST = 16_384;
+export const LONGEST: number = 80_000;
 
 /** Patterns are cut from here: noise, then text that compresses well, then one repeated byte. */
 const noise = createHash('shake256', { outputLength: REGION }).digest();

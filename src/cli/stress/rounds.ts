@@ -8,6 +8,7 @@ import { Pool, type PoolStats } from '../../index.js';
 import { type Draw, seeded } from '../random.js';
 import { audit, auditEmptied, type Subjects } from './audit.js';
 import { type Shift, Signal } from './churn.js';
+import { LONGEST } from './patterns.js';
 
 export interface Totals {
   rounds: number;
@@ -40,7 +41,7 @@ export async function runStress(options: StressOptions): Promise<Totals> {
   // Few thread slots, so that new workers often inherit a dead one's.
   const maxThreads = 2 * threads + 6;
   const rig: Rig = {
-    pool: Pool.create({ name: 'stress', capacity: (48 + threads / 2) * 2 ** 20, maxThreads }),
+    pool: Pool.create({ name: 'stress', capacity: (56 + threads) * 2 ** 20, maxObjectSize: LONGEST, maxThreads }),
     cache: SharedCache.create({ name: 'stress cache', capacity: 2 * 2 ** 20, maxEntries: 2500, maxThreads }),
     shelf: new BigInt64Array(new SharedArrayBuffer(8 * SHELF_PLACES)),
     workers: new Piscina({
@@ -72,7 +73,9 @@ async function runRound(rig: Rig, ms: number): Promise<void> {
   const { draw, options } = rig;
   const signals = new Int32Array(new SharedArrayBuffer(4 * (Signal.Steps + options.threads)));
   const max = [100, 700, 2000, 4096][draw(4)];
+  const scope = rig.pool.openScope();
   const shift = {
+    scope: scope.id,
     pool: rig.pool.buffer,
     cache: rig.cache.buffer,
     shelf: rig.shelf,
@@ -88,6 +91,7 @@ async function runRound(rig: Rig, ms: number): Promise<void> {
   const all = [...lanes, runCompactors(rig, signals)].map((work: Promise<void>) => work.finally(stop));
   await Promise.allSettled(all);
   clearTimeout(timer);
+  scope.close();
   await Promise.all(all);
   for (const steps of signals.subarray(Signal.Steps)) rig.totals.steps += steps;
 }
