@@ -14,6 +14,8 @@ const WORKLOADS: Record<string, () => Promise<Workload>> = {
   batches: async () => (await import('./workloads/allocation.js')).batches,
   'producer-consumer': async () => (await import('./workloads/allocation.js')).producerConsumer,
   'hand-over': async () => (await import('./workloads/hand-over.js')).handOver,
+  'round-trip': async () => (await import('./workloads/hand-over.js')).rally,
+  backlog: async () => (await import('./workloads/hand-over.js')).backlog,
   large: async () => (await import('./workloads/documents.js')).large,
   scopes: async () => (await import('./workloads/documents.js')).scopes,
   piscina: async () => (await import('./workloads/documents.js')).roundTrips,

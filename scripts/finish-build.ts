@@ -13,6 +13,7 @@ import { type OutputOptions, type Plugin, rollup } from 'rollup';
 const LIBRARY: Record<string, string> = {
   index: 'src/index',
   cache: 'src/cache/index',
+  channel: 'src/channel/index',
   compactor: 'src/compactor/index',
   'compactor-worker': 'workers/compactor',
 };

@@ -72,3 +72,18 @@ export function toOffset(offset: unknown): number {
 export function roundUp(value: number, unit: number): number {
   return Math.ceil(value / unit) * unit;
 }
+
+export function toFunction<T>(name: string, value: T): T {
+  if (typeof value === 'function') return value;
+  throw invalidArgument(name, 'a function', value);
+}
+
+/** A signal of any realm. If it is aborted, this throws its reason. */
+export function toSignal(value: unknown): AbortSignal | undefined {
+  const signal = value as AbortSignal | undefined;
+  if (signal !== undefined && (typeof signal?.aborted !== 'boolean' || typeof signal.addEventListener !== 'function')) {
+    throw invalidArgument('signal', 'an AbortSignal', value);
+  }
+  if (signal?.aborted) throw signal.reason;
+  return signal;
+}

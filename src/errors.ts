@@ -8,6 +8,7 @@ export type ZsmallocErrorCode =
   | 'ERR_ZS_TOO_MANY_THREADS'
   | 'ERR_ZS_TOO_MANY_MAPPINGS'
   | 'ERR_ZS_LOCK_TIMEOUT'
+  | 'ERR_ZS_TIMEOUT'
   | 'ERR_ZS_CLOSED'
   | 'ERR_ZS_CORRUPT'
   | 'ERR_ZS_UNSUPPORTED';

@@ -17,6 +17,12 @@ export interface Assignment {
   readonly port: MessagePort | undefined;
 }
 
+/** A thread runs at least so many chunks, and at least until then. */
+export interface Order {
+  readonly chunks: number;
+  readonly deadline: number;
+}
+
 export interface Shift {
   readonly start: number;
   readonly end: number;
@@ -30,6 +36,8 @@ export interface CrewOptions<Data> {
   readonly threads: number;
   /** One for each thread. */
   readonly ports?: readonly MessagePort[];
+  /** Whether the threads' chunks wait for each other's. Each thread then runs the same number, fixed by the last trial. */
+  readonly inStep?: boolean;
 }
 
 /** One clock for all threads. */
@@ -39,7 +47,7 @@ export function now(): number {
 
 export async function crew<Data>(
   name: string,
-  { module, job, data, threads, ports }: CrewOptions<Data>,
+  { module, job, data, threads, ports, inStep }: CrewOptions<Data>,
 ): Promise<Contender> {
   const workers: Worker[] = [];
   for (let lane = 0; lane < threads; lane++) {
@@ -48,14 +56,16 @@ export async function crew<Data>(
     workers.push(new Worker(new URL('./worker.js', import.meta.url), { workerData, transferList: port && [port] }));
     await once(workers[lane], 'message');
   }
+  let chunks = 1;
   return {
     name,
     async trial(ms: number): Promise<number> {
       const replies = workers.map(async (worker): Promise<Shift> => (await once(worker, 'message'))[0]);
-      const deadline = now() + ms;
-      for (const worker of workers) worker.postMessage(deadline);
+      const order: Order = inStep ? { chunks, deadline: 0 } : { chunks: 1, deadline: now() + ms };
+      for (const worker of workers) worker.postMessage(order);
       const shifts = await Promise.all(replies);
       const elapsed = Math.max(...shifts.map(({ end }) => end)) - Math.min(...shifts.map(({ start }) => start));
+      chunks = Math.ceil((chunks * ms) / elapsed);
       return (1000 * shifts.reduce((sum, { operations }) => sum + operations, 0)) / elapsed;
     },
     close: () => Promise.all(workers.map((worker) => worker.terminate())),

@@ -1,17 +1,17 @@
 import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
-import { type Assignment, type Job, now, type Shift } from './crew.js';
+import { type Assignment, type Job, now, type Order, type Shift } from './crew.js';
 
 const { module, job, data, lane, port } = workerData as Assignment;
 const jobs: Record<string, Job<unknown>> = await import(`../jobs/${module}.js`);
 const chunk = await jobs[job](data, lane, port as MessagePort);
 
-parentPort?.on('message', async (deadline: number): Promise<void> => {
+parentPort?.on('message', async ({ chunks, deadline }: Order): Promise<void> => {
   const start = now();
   let operations = 0;
-  do {
+  for (let count = 0; count < chunks || now() < deadline; count++) {
     const done = chunk();
     operations += typeof done === 'number' ? done : await done;
-  } while (now() < deadline);
+  }
   parentPort?.postMessage({ start, end: now(), operations } satisfies Shift);
 });
 parentPort?.postMessage('ready');

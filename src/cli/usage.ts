@@ -23,7 +23,7 @@ classes   Lists the size classes.
   --chain-size N      the most pages in a zspage, 4 to 16 (default 8)
   --page-size N       4096, 8192, 16384, 32768 or 65536 (default 4096)
 
-stress    Tests a pool and a cache on several threads, with the compactor, and checks every byte.
+stress    Tests a pool, a channel and a cache on several threads, and checks every byte.
   --threads N         worker threads, 1 to 256 (default 4)
   --seconds S         how long to run (default 10)
   --seed N            the seed of each thread's choices (default: random)

@@ -90,6 +90,8 @@ export class Heap implements Locker {
   committed: boolean = false;
   /** 1 while nobody could prove this thread dead for want of a witness, which each call then looks for. */
   unwitnessed: number = 0;
+  /** Whether the thread has given up this seat. */
+  hasLeft: boolean = false;
 
   /**
    * The thread cache: for each class, the first of a list of entries that each have a slot. A `Lookup`

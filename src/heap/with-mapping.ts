@@ -32,7 +32,7 @@ function isThenable(value: unknown): value is PromiseLike<unknown> {
 }
 
 /** Ends `withMapped`'s use of a mapping, which `fn` or a `detach` may have closed already. */
-function leave(heap: Heap, mapping: Mapping): void {
+export function leave(heap: Heap, mapping: Mapping): void {
   if (mapping.depth > 1) mapping.depth--;
   else if (mapping.depth === 1) close(heap, mapping);
 }

@@ -2,8 +2,10 @@
 export { MAX_OBJECTS, POOL_OPTIONS, type PoolOptions, type Settings, toSettings } from '../layout/options.js';
 export type { Pool } from '../pool/pool.js';
 export { Annex, type Kind } from './annex.js';
+export { Bell, WAIT } from './bell.js';
+export { type Attempt, Line } from './line.js';
 export type { Locks } from './locks.js';
-export { Generation, type ObjectNumber, type Objects, type Place } from './objects.js';
+export { Generation, type Loan, type ObjectNumber, type Objects, type Place } from './objects.js';
 export type { Peers } from './peers.js';
 export { NO_STOCK, type Room, type Stock } from './room.js';
 export { type Kit, Tenancy } from './tenancy.js';

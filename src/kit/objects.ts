@@ -1,9 +1,11 @@
 import { pinnedSize } from '../heap/access.js';
 import { copyIn, copyOut, firstPart } from '../heap/copy.js';
-import { type Heap, type Pin, Window } from '../heap/heap.js';
+import { type Heap, type Mapping, type Pin, Window } from '../heap/heap.js';
+import { map } from '../heap/mappings.js';
 import { draft, end, exists, publish } from '../heap/objects.js';
 import { locate, pin, Pinned, unpin } from '../heap/pins.js';
-import { hasHandle } from '../layout/handle.js';
+import { leave } from '../heap/with-mapping.js';
+import { handleOf, hasHandle } from '../layout/handle.js';
 import { Entry, Header, Moving, State } from '../layout/words.js';
 import type { Stock } from './room.js';
 
@@ -13,13 +15,17 @@ export type ObjectNumber = number;
 /** Where a pinned object lies. */
 export type Place = number;
 
+export interface Loan {
+  readonly view: Uint8Array;
+}
+
 /** An object's generation has these bits, and leaves the others of a word to the structure. */
 export const enum Generation {
   Mask = State.GenerationMask,
 }
 
 /**
- * A structure's objects. All of this runs inside a call.
+ * A structure's objects. This runs inside a call.
  *
  *   Room.stock ─► draft ─► publish ─► end
  *                   └────► discard
@@ -58,9 +64,9 @@ export class Objects {
     publish(this.#heap, object);
   }
 
-  /** Does nothing unless the object is live, in this generation. Pins keep its bytes until they go. */
-  end(object: ObjectNumber, generation: number): void {
-    end(this.#heap, object, generation, false);
+  /** Does nothing unless the object is live, in this generation. Pins keep its bytes until they go. `isCommit` sets `call.committed`. */
+  end(object: ObjectNumber, generation: number, isCommit: boolean = false): void {
+    end(this.#heap, object, generation, isCommit);
   }
 
   /** Of a draft, or of an object that a pin or a lock keeps. It comes round again after 2^20 objects. */
@@ -91,6 +97,20 @@ export class Objects {
 
   unpin(object: ObjectNumber, held: Pin): void {
     unpin(this.#heap, object, held);
+  }
+
+  /**
+   * Keeps a live object's bytes in place for a user's code, or returns `undefined` if the thread has too many loans.
+   * Unlike all else here, this and `takeBack` run between calls.
+   */
+  lend(object: ObjectNumber, generation: number): Loan | undefined {
+    const heap = this.#heap;
+    return heap.mappingCount < heap.settings.maxMappings ? map(heap, handleOf(object, generation), false) : undefined;
+  }
+
+  /** It does nothing after the thread's last `detach`. */
+  takeBack(loan: Loan): void {
+    leave(this.#heap, loan as Mapping);
   }
 
   placeOf(pinned: ObjectNumber): Place {

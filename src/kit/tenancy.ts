@@ -1,8 +1,8 @@
 import { ZsmallocError } from '../errors.js';
 import { transaction } from '../heap/bracket.js';
 import type { Heap } from '../heap/heap.js';
-import { enter } from '../pool/calls.js';
-import { heapOf, Pool } from '../pool/pool.js';
+import { enter, isDestroyed } from '../pool/calls.js';
+import { heapOf, isOpen, Pool } from '../pool/pool.js';
 import type { Annex } from './annex.js';
 import { Locks } from './locks.js';
 import { Objects } from './objects.js';
@@ -42,18 +42,24 @@ const states = new WeakMap<Heap, unknown>();
 export class Tenancy<State> {
   readonly pool: Pool;
   readonly state: State;
+  readonly #heap: Heap;
 
   /** `makeState` runs once for each thread. */
   constructor(annex: Annex, makeState: (kit: Kit) => State) {
     this.pool = Pool.attach(annex.buffer);
     try {
       const heap = heapOf(this.pool);
+      this.#heap = heap;
       this.state = (states.get(heap) as State | undefined) ?? makeState(new Kit(heap, annex));
       states.set(heap, this.state);
     } catch (error) {
       this.pool.detach();
       throw error;
     }
+  }
+
+  get isOpen(): boolean {
+    return isOpen(this.pool);
   }
 
   /** Throws `ERR_ZS_CLOSED` if the pool is detached or destroyed. */
@@ -67,7 +73,18 @@ export class Tenancy<State> {
    * Once it has committed, the call returns `done` whatever happens. No code of a user's may run in it.
    */
   call<A, R>(body: (state: State, argument: A) => R, argument: A, done?: R): R {
-    const heap = enter(heapOf(this.pool));
+    return this.#run(enter(heapOf(this.pool)), body, argument, done);
+  }
+
+  /**
+   * As `call`, to give up what the thread holds. It works after this tenancy's `detach` too, while the thread has another.
+   * After the last, or `destroy`, it does nothing, since the thread holds nothing any more.
+   */
+  settle<A>(body: (state: State, argument: A) => unknown, argument: A): void {
+    if (!this.#heap.hasLeft && !isDestroyed(this.#heap)) this.#run(enter(this.#heap), body, argument, undefined);
+  }
+
+  #run<A, R>(heap: Heap, body: (state: State, argument: A) => R, argument: A, done: R | undefined): R {
     try {
       return transaction(heap, body, this.state, argument, done as R);
     } catch (error) {

@@ -14,6 +14,15 @@ const SHORTEST_NAP_MS = 0.005;
 /** A page's main thread may not block. Nor may a worklet, which `sleep` finds out by trying. */
 let mayBlock: boolean = typeof document === 'undefined' || builtin('fs') !== undefined;
 
+/** Taken now, before a test can put fake ones in their place. An AudioWorklet has none. */
+const { setTimeout: startTimer, clearTimeout: stopTimer } = globalThis;
+const soon = builtin('timers')?.setImmediate;
+
+export function canBlock(words: Int32Array): boolean {
+  if (mayBlock) sleep(words, 0, ~words[0], 0);
+  return mayBlock;
+}
+
 /** Waits up to `ms` while `words[at]` is `value`. Returns whether the time ran out. */
 export function sleep(words: Int32Array, at: number, value: number, ms: number): boolean {
   if (mayBlock) {
@@ -49,6 +58,10 @@ export class Deadline {
     return this.elapsed > this.#ms;
   }
 
+  get left(): number {
+    return this.#ms - this.elapsed;
+  }
+
   /** As `sleep`, and counts the time. */
   nap(words: Int32Array, at: number, value: number, ms: number): boolean {
     const timedOut = sleep(words, at, value, ms);
@@ -74,4 +87,60 @@ export function after(ms: number, callback: () => void): () => void {
   if (typeof Atomics.waitAsync === 'function')
     void Promise.resolve(Atomics.waitAsync(cancelled, 0, 0, ms).value).then(fire);
   return cancel;
+}
+
+/** Where `Atomics.waitAsync` is missing, a word is looked at this often at first, and at last. */
+const SHORTEST_POLL_MS = 1;
+const LONGEST_POLL_MS = 16;
+
+/**
+ * As `sleep`, without blocking, and it keeps the process alive. It calls back once, and never at once. Returns what ends
+ * the wait early.
+ */
+export function sleepAsync(
+  words: Int32Array,
+  at: number,
+  value: number,
+  ms: number,
+  wake: (timedOut: boolean) => void,
+): () => void {
+  let timer: ReturnType<typeof setTimeout> | undefined;
+  let isOver = false;
+  const end = (timedOut: boolean): void => {
+    if (isOver) return;
+    isOver = true;
+    stopTimer?.(timer);
+    wake(timedOut);
+  };
+  const poll = (waited: number, step: number): void => {
+    if (Atomics.load(words, at) !== value || waited >= ms) return end(waited >= ms);
+    timer = startTimer(poll, step, waited + step, Math.min(2 * step, LONGEST_POLL_MS));
+  };
+  if (typeof Atomics.waitAsync === 'function') {
+    timer = startTimer?.(end, ms, true);
+    void Promise.resolve(Atomics.waitAsync(words, at, value, ms).value).then((how) => end(how === 'timed-out'));
+  } else {
+    timer = startTimer(poll, SHORTEST_POLL_MS, SHORTEST_POLL_MS, SHORTEST_POLL_MS);
+  }
+  return (): void => void Promise.resolve(false).then(end);
+}
+
+const LONGEST_TURN_MS = 8;
+let turnStart = 0;
+
+/**
+ * For asynchronous work that may never have to wait. Every few milliseconds it returns a promise that lets the event
+ * loop run, since timers and signals would otherwise starve.
+ */
+export function breathe(): Promise<void> | undefined {
+  if (Math.abs(Date.now() - turnStart) < LONGEST_TURN_MS) return undefined;
+  return new Promise((resolve: () => void): void => {
+    const resume = (): void => {
+      turnStart = Date.now();
+      resolve();
+    };
+    if (soon !== undefined) soon(resume);
+    else if (startTimer !== undefined) startTimer(resume, 0);
+    else resume();
+  });
 }

@@ -6,6 +6,7 @@
 interface Builtins {
   fs: typeof import('node:fs');
   os: typeof import('node:os');
+  timers: typeof import('node:timers');
   worker_threads: typeof import('node:worker_threads');
 }
 

@@ -95,6 +95,7 @@ export function detach(attachment: Attachment): void {
     // A lock could not be had, or the pool is destroyed. Any other thread can finish, as after a death.
   }
   leaveSeat(heap.threads, heap.seat, phase);
+  heap.hasLeft = true;
   attachment.heap = undefined;
 }
 

@@ -31,6 +31,9 @@ export type MapMode = 'ro' | 'wo' | 'rw';
 /** @internal The heap of an open pool, with no call begun, for the layers above. */
 export let heapOf: (pool: Pool) => Heap;
 
+/** @internal */
+export let isOpen: (pool: Pool) => boolean;
+
 /** The attachment of the `Pool` under construction. */
 let opening: Attachment | undefined;
 
@@ -52,6 +55,7 @@ export class Pool {
         throw invalidArgument('pool', 'a Pool (for a cache, cache.pool)', pool);
       return pool.#open();
     };
+    isOpen = (pool: Pool): boolean => !pool.#isDetached && !isDestroyed(pool.#heap);
   }
 
   private constructor(buffer: SharedArrayBuffer) {
@@ -286,10 +290,7 @@ export class Pool {
   /** @internal */
   [INSPECT](_: number, options: object, inspect: Inspect): string {
     const { name, capacity, pageSize } = this;
-    const figures =
-      this.#isDetached || isDestroyed(this.#heap)
-        ? { closed: true }
-        : { pagesUsed: this.#heap.words[Header.PagesUsed] };
+    const figures = isOpen(this) ? { pagesUsed: this.#heap.words[Header.PagesUsed] } : { closed: true };
     return `Pool ${inspect({ name, capacity, pageSize, ...figures }, options)}`;
   }
 

@@ -3,7 +3,12 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { root } from '../support/helpers.js';
 
-const ENTRIES = { zsmalloc: 'index', 'zsmalloc/cache': 'cache/index', 'zsmalloc/compactor': 'compactor/index' };
+const ENTRIES = {
+  zsmalloc: 'index',
+  'zsmalloc/cache': 'cache/index',
+  'zsmalloc/channel': 'channel/index',
+  'zsmalloc/compactor': 'compactor/index',
+};
 const read = (file) => readFileSync(join(root, 'dist/src', file), 'utf8').replace(/^ *\/\*\*.*?\*\/\n/gms, '');
 
 /** Every exported class, function and type of the source, by name. */

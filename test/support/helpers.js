@@ -19,7 +19,7 @@ export const SEED = Number(process.env.SEED ?? Math.floor(Math.random() * 2 ** 3
 
 /** Source text that loads the test data and the package into `lib`: as it is shipped, unless `fn` reaches inside. */
 function loaderFor(fn) {
-  const shipped = ['index', 'cache', 'compactor'].map((name) => `dist/lib/${name}.js`);
+  const shipped = ['index', 'cache', 'channel', 'compactor'].map((name) => `dist/lib/${name}.js`);
   const modules = String(fn).includes('heapOf') ? ['test/support/internals.js'] : shipped;
   const urls = [...modules, 'dist/src/cli/random.js', 'test/support/data.js'].map(urlOf);
   return `const lib = Object.assign({}, ...(await Promise.all(${JSON.stringify(urls)}.map((url) => import(url)))));`;

@@ -11,7 +11,11 @@ const SOURCE = fileURLToPath(new URL('../../src', import.meta.url));
 /** `edits` are `[file, from, to]`: faults to plant. */
 export async function bundle(edits = []) {
   const { build } = await import('esbuild');
-  const all = [['sync/lock.ts', /const SPINS = \d+/, 'const SPINS = 2'], ...edits];
+  const all = [
+    ['sync/lock.ts', /const SPINS = \d+/, 'const SPINS = 2'],
+    ['kit/bell.ts', /const MOST_SPINS = \d+/, 'const MOST_SPINS = 0'],
+    ...edits,
+  ];
   const edit = ({ path }) => {
     let contents = readFileSync(path, 'utf8');
     for (const [file, from, to] of all.filter(([name]) => path.replaceAll('\\', '/').endsWith(name))) {
@@ -21,7 +25,10 @@ export async function bundle(edits = []) {
     return { contents, loader: 'ts' };
   };
   const { outputFiles } = await build({
-    stdin: { contents: "export * from './index.ts'; export * from './cache/index.ts';", resolveDir: SOURCE },
+    stdin: {
+      contents: "export * from './index.ts'; export * from './cache/index.ts'; export * from './channel/index.ts';",
+      resolveDir: SOURCE,
+    },
     bundle: true,
     format: 'iife',
     globalName: 'lib',

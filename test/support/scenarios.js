@@ -152,7 +152,59 @@ const setMany = (prefix) => (cache) => {
   for (let i = 0; i < 4; i++) cache.set(`${prefix}${i}`, VALUES[i % 3]);
 };
 
+const channelOptions = { capacity: 16 * 4096, maxMessages: 2 };
+
+/** Returns the numbers that were sent. */
+const sendFrom = (first) => (channel) =>
+  [first, first + 1, first + 2].filter(
+    (n) => codeOf(() => channel.sendSync(new Uint8Array(n % 2 ? 30_000 : 9).fill(n))) === 'no error',
+  );
+
+function consumeAll(channel) {
+  const seen = [];
+  channel.consumeSync((bytes) => seen.push(bytes.at(-1)));
+  return seen;
+}
+
+function consumeOnBoard(channel, board, step) {
+  channel.consumeSync((bytes) => {
+    for (let i = 0; i < 20; i++) step();
+    board[bytes[0]]++;
+  });
+}
+
 export const SCENARIOS = {
+  'channel: sleep against wake': {
+    kind: 'Channel',
+    options: channelOptions,
+    longestBurst: 6,
+    setUp: () => undefined,
+    threads: [sendFrom(1), sendFrom(4), (channel) => Array.from({ length: 6 }, () => channel.receiveSync()[0])],
+    verify: (_, __, [, , seen]) =>
+      assert.deepEqual(
+        [seen.filter((n) => n < 4), seen.filter((n) => n >= 4)],
+        [
+          [1, 2, 3],
+          [4, 5, 6],
+        ],
+      ),
+  },
+  'channel: close against send': {
+    kind: 'Channel',
+    options: channelOptions,
+    setUp: () => undefined,
+    threads: [sendFrom(1), (channel) => (sendFrom(4)(channel), channel.close()), consumeAll, consumeAll],
+    verify: (_, __, [sent, , ...seen]) =>
+      assert.deepEqual(seen.flat().toSorted(), [...sent, 4, 5, 6], 'a message was lost, or came twice'),
+  },
+  'channel: a death against redelivery': {
+    kind: 'Channel',
+    options: { ...channelOptions, maxMessages: 4 },
+    kills: 300,
+    setUp: (channel) => (sendFrom(0)(channel), channel.close(), newBoard()),
+    threads: [consumeOnBoard, consumeOnBoard, consumeOnBoard],
+    verify: (_, board) => assert.match(board.join(''), /^(1110|2110|1210|1120)$/, 'a message was lost'),
+  },
   'map against move': {
     options,
     setUp: sparse,
@@ -241,7 +293,7 @@ export const SCENARIOS = {
     verify: assertSurvivors,
   },
   'cache: get against set, delete and a move': {
-    cache: true,
+    kind: 'SharedCache',
     options: cacheOptions,
     setUp(cache) {
       const spacers = Array.from({ length: 70 }, () => cache.pool.malloc(112));
@@ -256,7 +308,7 @@ export const SCENARIOS = {
     },
   },
   'cache: hits with no lock against set': {
-    cache: true,
+    kind: 'SharedCache',
     options: cacheOptions,
     longestBurst: 8,
     setUp: (cache) => void cache.set('key', bytesOf(0, 50).fill(0, 0, 1)),
@@ -264,21 +316,21 @@ export const SCENARIOS = {
     verify: (cache) => assert.equal(cache.get('key')[0], 6),
   },
   'cache: update against update': {
-    cache: true,
+    kind: 'SharedCache',
     options: cacheOptions,
     setUp: () => undefined,
     threads: [count, count, count],
     verify: (cache) => assert.equal(cache.get('count')[0], 9, 'an update was lost'),
   },
   'cache: eviction against eviction and get': {
-    cache: true,
+    kind: 'SharedCache',
     options: cacheOptions,
     setUp: (cache) => void cache.set('key', VALUES[0]),
     threads: [setMany('a'), setMany('b'), readWhole],
     verify: (cache) => assert.equal(cache.size + cache.stats().evictions, 9),
   },
   'cache: a writer killed among readers and writers': {
-    cache: true,
+    kind: 'SharedCache',
     options: cacheOptions,
     kills: 2000,
     setUp: (cache) => void cache.set('key', VALUES[1]),

@@ -74,9 +74,10 @@ const lib = instantiate(code, me + 2, graves, {
     control[STATUS + me] = RUNNABLE;
     return wasWoken ? 'ok' : 'timed-out';
   },
-  notify(words, at) {
+  notify(words, at, most) {
     const sleepers = threadsWhere((status) => status === words.byteOffset / 4 + at);
-    if (sleepers.length > 0) control[STATUS + sleepers[draw(sleepers.length)]] = RUNNABLE;
+    const woken = most === 1 ? sleepers.splice(draw(sleepers.length), 1) : sleepers;
+    for (const sleeper of woken) control[STATUS + sleeper] = RUNNABLE;
   },
   globals: {
     performance: { now: () => 0 },
@@ -91,7 +92,7 @@ parentPort.on('message', (run) => {
   clock += 1000;
   // Threads attach in order, so that each has the same slot in every replay.
   awaitTurn(-1 - me);
-  const subject = (scenario.cache ? lib.SharedCache : lib.Pool).attach(run.buffer);
+  const subject = lib[scenario.kind ?? 'Pool'].attach(run.buffer);
   control[STATUS + me] = RUNNABLE;
   stepsToLive = scenario.kills && me === 0 ? draw(scenario.kills) : Infinity;
   burst = 0;

@@ -33,7 +33,7 @@ export async function explore(code, name, seeds) {
 let created = 0;
 
 async function runOnce(lib, scenario, workers, seed) {
-  const subject = (scenario.cache ? lib.SharedCache : lib.Pool).create({ maxThreads: 4, ...scenario.options });
+  const subject = lib[scenario.kind ?? 'Pool'].create({ maxThreads: 5, ...scenario.options });
   const pool = subject.pool ?? subject;
   // Each run's generator starts anew, and pools that are alive at once should not share an id.
   new Int32Array(pool.buffer)[2] = ++created;
@@ -51,8 +51,8 @@ async function runOnce(lib, scenario, workers, seed) {
   subject.check();
   const values = reports.map((report) => report.value);
   scenario.verify(subject, data, values);
-  if (scenario.cache) subject.clear();
-  else for (const handle of pool.handles()) pool.free(handle);
+  subject.clear?.();
+  if (scenario.kind === undefined) for (const handle of pool.handles()) pool.free(handle);
   assert.equal(pool.totalPages, 0, 'a slot leaked');
   return { trace, sleeps, values };
 }

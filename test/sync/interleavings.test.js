@@ -54,6 +54,11 @@ describe('finds a planted race, and finds it again from its seed', () => {
       ['heap/scopes.ts', '!== serial) return 0', '!== serial && false) return 0'],
     ],
     [
+      'a send that wakes nobody',
+      'channel: sleep against wake',
+      ['channel/send.ts', 'if (sent === Sent.Yes) queue.arrivalBell.ring();', ''],
+    ],
+    [
       'an update that does not compare',
       'cache: update against update',
       ['calls/store.ts', '&& !isExpected(old, oldRecord, expected)', '&& false'],

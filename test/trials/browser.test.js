@@ -38,7 +38,7 @@ test('the CSP of these trials forbids eval and WebAssembly', async () => {
   expect(await trial('csp')).toEqual({ eval: 'EvalError', wasm: 'CompileError' });
 });
 
-test('the pool, the compactor and the cache work across web workers', async () => {
+test('the pool, the compactor, the channel and the cache work across web workers', async () => {
   expect(await trial('selfCheck')).toEqual({ pagesUsed: 0, threads: 1 });
 });
 
@@ -60,6 +60,10 @@ test("a worker that is blocked on a dead one's lock goes on, by the proof that a
 
 test("a call rejects when the compactor's web worker was terminated", async () => {
   expect(await trial('compactorDies')).toBe('ERR_ZS_CLOSED');
+});
+
+test('the main thread refuses to block on a channel', async () => {
+  expect(await trial('blockingReceive')).toBe('ERR_ZS_UNSUPPORTED');
 });
 
 test('an AudioWorklet attaches, allocates and waits for a lock', async () => {

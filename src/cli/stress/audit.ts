@@ -1,13 +1,17 @@
 /** What must hold between the rounds of a stress test, when no other thread is at work. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { SharedCache } from '../../cache/index.js';
+import type { Channel } from '../../channel/index.js';
 import type { ClassStats, Handle, Pool, PoolStats } from '../../index.js';
 import { verifyObject } from './churn.js';
 import { verifyValue } from './patterns.js';
+import { auditLedger, type Ledger } from './relay.js';
 
 export interface Subjects {
   readonly pool: Pool;
   readonly cache: SharedCache;
+  readonly channel: Channel;
+  readonly ledger: Ledger;
   readonly shelf: BigInt64Array;
 }
 
@@ -16,12 +20,13 @@ function demand(holds: boolean, fault: string): void {
 }
 
 /** Waits until the killed threads have really stopped, and cleans up after them. */
-async function settle({ pool, cache }: Subjects): Promise<void> {
+async function settle({ pool, cache, channel }: Subjects): Promise<void> {
   const deadline = performance.now() + 20_000;
   for (;;) {
-    const isAlone = pool.stats().threads === 1 && cache.pool.stats().threads === 1;
+    const isAlone = [pool, cache.pool, channel.pool].every((each: Pool): boolean => each.stats().threads === 1);
     pool.recover();
     cache.recover();
+    channel.recover();
     if (isAlone) return;
     demand(performance.now() < deadline, 'a killed thread was not found dead within 20 s');
     await sleep(2);
@@ -34,6 +39,7 @@ export async function audit(subjects: Subjects, kills: number): Promise<PoolStat
   await settle(subjects);
   pool.check();
   cache.check();
+  auditLedger(subjects.channel, subjects.ledger, kills);
   const shelved = new Set([...shelf].map(Number).filter((handle: number): boolean => handle !== 0) as Handle[]);
   // A worker has at most one object in hand, and that stays allocated when it is killed.
   const strays = [...pool.handles()].filter((handle: Handle): boolean => !shelved.has(handle));

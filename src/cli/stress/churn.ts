@@ -1,9 +1,11 @@
-/** A stress worker: it makes, checks and frees objects that it trades with the others, and works the cache. */
+/** A stress worker: it makes, checks and frees objects that it trades with the others, and works the cache and the channel. */
 import { SharedCache } from '../../cache/index.js';
+import { Channel } from '../../channel/index.js';
 import { hasCode } from '../../errors.js';
 import { type Handle, Pool } from '../../index.js';
 import { type Draw, seeded } from '../random.js';
 import { LONGEST, makeValue, pattern, seedOfHandle, verify, verifyValue } from './patterns.js';
+import { consumeSome, type Ledger, offer } from './relay.js';
 
 export const enum Signal {
   Stop,
@@ -14,6 +16,8 @@ export const enum Signal {
 export interface Shift {
   readonly pool: SharedArrayBuffer;
   readonly cache: SharedArrayBuffer;
+  readonly channel: SharedArrayBuffer;
+  readonly ledger: Ledger;
   /** Handles, or 0. Whoever swaps one out owns it. */
   readonly shelf: BigInt64Array;
   readonly signals: Int32Array;
@@ -29,20 +33,24 @@ export interface Shift {
 const KEYS = 6000;
 const scratch = new Uint8Array(LONGEST);
 
-export function churn(shift: Shift): void {
+export async function churn(shift: Shift): Promise<void> {
   const pool = Pool.attach(shift.pool);
   const cache = SharedCache.attach(shift.cache);
+  const channel = Channel.attach(shift.channel);
   const draw = seeded(shift.seed);
   while (Atomics.load(shift.signals, Signal.Stop) === 0) {
     const choice = draw(1000);
     if (choice < 450) trade(pool, shift, draw);
     else if (choice < 600) peek(pool, shift, draw);
     else if (choice < 620) workScopes(pool, shift, draw);
+    else if (choice < 720) offer(channel, shift.ledger);
+    else if (choice < 724) await consumeSome(channel, shift.ledger, draw);
     else if (choice < 995) workCache(cache, draw);
     else if (choice < 999) burst(pool, draw);
     else if (draw(8) === 0) pool.compact();
     Atomics.add(shift.signals, Signal.Steps + shift.lane, 1);
   }
+  channel.detach();
   cache.detach();
   pool.detach();
 }

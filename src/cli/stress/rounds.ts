@@ -3,12 +3,14 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Worker } from 'node:worker_threads';
 import { Piscina } from 'piscina';
 import { SharedCache } from '../../cache/index.js';
+import { Channel } from '../../channel/index.js';
 import { type Compactor, startCompactor } from '../../compactor/index.js';
 import { Pool, type PoolStats } from '../../index.js';
 import { type Draw, seeded } from '../random.js';
 import { audit, auditEmptied, type Subjects } from './audit.js';
 import { type Shift, Signal } from './churn.js';
 import { LONGEST } from './patterns.js';
+import { createLedger } from './relay.js';
 
 export interface Totals {
   rounds: number;
@@ -43,6 +45,8 @@ export async function runStress(options: StressOptions): Promise<Totals> {
   const rig: Rig = {
     pool: Pool.create({ name: 'stress', capacity: (56 + threads) * 2 ** 20, maxObjectSize: LONGEST, maxThreads }),
     cache: SharedCache.create({ name: 'stress cache', capacity: 2 * 2 ** 20, maxEntries: 2500, maxThreads }),
+    channel: Channel.create({ name: 'stress channel', capacity: 2 ** 19, maxMessages: 200, maxThreads }),
+    ledger: createLedger(),
     shelf: new BigInt64Array(new SharedArrayBuffer(8 * SHELF_PLACES)),
     workers: new Piscina({
       filename: new URL('../../../workers/stress.js', import.meta.url).href,
@@ -64,6 +68,7 @@ export async function runStress(options: StressOptions): Promise<Totals> {
     return rig.totals;
   } finally {
     await rig.workers.destroy();
+    rig.channel.destroy();
     rig.cache.destroy();
     rig.pool.destroy();
   }
@@ -78,6 +83,8 @@ async function runRound(rig: Rig, ms: number): Promise<void> {
     scope: scope.id,
     pool: rig.pool.buffer,
     cache: rig.cache.buffer,
+    channel: rig.channel.buffer,
+    ledger: rig.ledger,
     shelf: rig.shelf,
     signals,
     sizes: [1 + draw(max), max] as const,

@@ -1,0 +1,179 @@
+/// <reference lib="esnext.disposable" preserve="true" />
+import { type Bytes, toFunction } from '../arguments.js';
+import { refuseConstruction } from '../errors.js';
+import { Annex, type Kit, type Pool, Tenancy } from '../kit/index.js';
+import { breathe } from '../platform/clock.js';
+import { INSPECT, type Inspect } from '../platform/host.js';
+import { checkQueue } from './check.js';
+import { type ChannelOptions, type Message, timeoutOf, toChannelSettings } from './options.js';
+import { Queue } from './queue.js';
+import { countWaiting } from './receive.js';
+import { consumeAsync, consumeSync, receiveAsync, receiveSync, tryReceive } from './receiving.js';
+import { patrol, repairQueue } from './repair.js';
+import { close } from './send.js';
+import { sendAsync, sendSync, trySend } from './sending.js';
+import { signalOf } from './waiting.js';
+import { CHANNEL, createAnnex, Top } from './words.js';
+
+/**
+ * A bounded queue of strings and bytes between any number of threads. Each message goes to one receiver, in the order
+ * in which the sends took effect.
+ */
+export class Channel {
+  readonly #tenancy: Tenancy<Queue>;
+
+  private constructor(annex: Annex) {
+    if (!(annex instanceof Annex)) refuseConstruction('Channel');
+    this.#tenancy = new Tenancy(annex, (kit: Kit): Queue => new Queue(kit, repairQueue));
+  }
+
+  /** Makes a channel and attaches this thread. */
+  static create(options: ChannelOptions): Channel {
+    const { pool, maxMessages } = toChannelSettings(options);
+    return new Channel(createAnnex(pool, maxMessages));
+  }
+
+  /** Opens a channel in this thread, from its `buffer`. Attaching again is cheap. */
+  static attach(buffer: SharedArrayBuffer): Channel {
+    return new Channel(Annex.open(CHANNEL, buffer));
+  }
+
+  /** Holds all state. Send it to other threads, and `attach` there. */
+  get buffer(): SharedArrayBuffer {
+    return this.#tenancy.pool.buffer;
+  }
+
+  /** For `startCompactor`, `watch`, `ready` and `stats`. Its objects are the messages: leave them alone. */
+  get pool(): Pool {
+    return this.#tenancy.pool;
+  }
+
+  /** The messages that wait. Those that are being handled do not count. */
+  get size(): number {
+    return this.#tenancy.call(countWaiting, undefined);
+  }
+
+  /** Whether any thread has called `close`. */
+  get closed(): boolean {
+    this.#tenancy.demandOpen();
+    return this.#tenancy.state.isClosed;
+  }
+
+  /** Sends a copy, or returns `false` if there is no room now. A message that can never fit gets `ERR_ZS_TOO_LARGE`. */
+  trySend(message: Bytes | string): boolean {
+    return trySend(this.#tenancy, message);
+  }
+
+  /** Sends a copy, and waits for room without blocking. One thread's pending sends keep their order. */
+  send(message: Bytes | string, options?: { signal?: AbortSignal | undefined }): Promise<void> {
+    try {
+      return sendAsync(this.#tenancy, message, signalOf(options)) ?? breathe() ?? Promise.resolve();
+    } catch (error) {
+      return Promise.reject(error);
+    }
+  }
+
+  /** Sends a copy, and blocks this thread until there is room. After `timeoutMs` it throws `ERR_ZS_TIMEOUT`. */
+  sendSync(message: Bytes | string, options?: { timeoutMs?: number | undefined }): void {
+    sendSync(this.#tenancy, message, timeoutOf(options));
+  }
+
+  /** The next message as a private copy, or `undefined` if none waits. */
+  tryReceive(): Message | undefined {
+    return tryReceive(this.#tenancy);
+  }
+
+  /** Waits for the next message without blocking. `undefined` means that the channel is closed and empty. */
+  async receive(options?: { signal?: AbortSignal | undefined }): Promise<Message | undefined> {
+    const signal = signalOf(options);
+    const message = receiveAsync(this.#tenancy, signal);
+    // Only afterwards, so that calls keep their order.
+    const breath = message instanceof Promise ? undefined : breathe();
+    if (breath !== undefined) await breath;
+    return message;
+  }
+
+  /** As `receive`, but blocks this thread. After `timeoutMs` it throws `ERR_ZS_TIMEOUT`. */
+  receiveSync(options?: { timeoutMs?: number | undefined }): Message | undefined {
+    return receiveSync(this.#tenancy, timeoutOf(options));
+  }
+
+  /** Receives until the channel is closed and empty. Leaving the loop early closes nothing, and loses nothing. */
+  [Symbol.asyncIterator](): AsyncIterableIterator<Message> {
+    const toResult = (value: Message | undefined): IteratorResult<Message> =>
+      value === undefined ? { done: true, value } : { done: false, value };
+    const iterator: AsyncIterableIterator<Message> = {
+      next: () => this.receive().then(toResult),
+      [Symbol.asyncIterator]: () => iterator,
+    };
+    return iterator;
+  }
+
+  /**
+   * Calls `fn` for each message, one at a time, until the channel is closed and all are handled. A message leaves once
+   * `fn` has resolved. If it rejects or the thread dies, the message is delivered again, with `attempt` one higher.
+   * Bytes are lent: do not change them, and copy what you keep.
+   */
+  async consume(
+    fn: (message: Message, attempt: number) => unknown,
+    options?: { signal?: AbortSignal | undefined },
+  ): Promise<void> {
+    await consumeAsync(this.#tenancy, toFunction('fn', fn), signalOf(options));
+  }
+
+  /** As `consume`, but blocks this thread, and a message leaves once `fn` has returned. The fastest way to receive. */
+  consumeSync(fn: (message: Message, attempt: number) => unknown): void {
+    consumeSync(this.#tenancy, toFunction('fn', fn));
+  }
+
+  /** Makes later sends, and those that wait, throw `ERR_ZS_CLOSED`. What was sent is still delivered. */
+  close(): void {
+    this.#tenancy.call(close, undefined);
+    this.#wakeOwn();
+  }
+
+  /** Throws `ERR_ZS_CORRUPT` at the first broken invariant. All other calls wait while it runs. */
+  check(): void {
+    this.#tenancy.pool.check();
+    this.#tenancy.call(checkQueue, undefined);
+  }
+
+  /** Cleans up after every thread known to be dead, and returns how many. It also happens by itself. */
+  recover(): number {
+    const count = this.#tenancy.pool.recover();
+    this.#tenancy.call(patrol, undefined);
+    return count;
+  }
+
+  /** Lets go of the channel in this thread, and rejects its pending calls. It stays open for the others. */
+  detach(): void {
+    this.#tenancy.pool.detach();
+    this.#wakeOwn();
+  }
+
+  /** Detaches, for `using`. */
+  [Symbol.dispose](): void {
+    this.detach();
+  }
+
+  /** Makes later calls, and those that wait, throw `ERR_ZS_CLOSED` in every thread. The messages are lost. */
+  destroy(): void {
+    const { pool, state } = this.#tenancy;
+    pool.destroy();
+    state.arrivalBell.ring();
+    state.roomBell.ring();
+    this.#wakeOwn();
+  }
+
+  /** @internal */
+  [INSPECT](_: number, options: object, inspect: Inspect): string {
+    const { words, maxMessages, pool, isClosed } = this.#tenancy.state;
+    const size = ((words[Top.Tail] - words[Top.Head]) | 0) + words[Top.Returned];
+    return `Channel ${inspect({ name: pool.name, capacity: pool.capacity, size, maxMessages, closed: isClosed }, options)}`;
+  }
+
+  #wakeOwn(): void {
+    const { sends, receives, consumes } = this.#tenancy.state;
+    for (const line of [sends, receives, consumes]) line.dismissClosed();
+  }
+}

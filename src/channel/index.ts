@@ -1,0 +1,2 @@
+export { Channel } from './channel.js';
+export type { ChannelOptions, Message } from './options.js';

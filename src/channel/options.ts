@@ -1,0 +1,42 @@
+import { orDefault, toInteger, toOptions } from '../arguments.js';
+import { invalidArgument } from '../errors.js';
+import { type PoolOptions, type Settings, toSettings } from '../kit/index.js';
+
+/** A message arrives as the kind that was sent. */
+export type Message = string | Uint8Array;
+
+export interface ChannelOptions extends Omit<PoolOptions, 'capacity' | 'maxObjects' | 'maxObjectSize'> {
+  /** Bytes of memory for the messages that wait or are being handled. Senders wait when it is used up. */
+  capacity: number;
+  /** The most messages that wait or are being handled. Default `capacity / 64`. */
+  maxMessages?: number | undefined;
+}
+
+const MAX_MESSAGE_BYTES = 64 * 2 ** 20;
+const MAX_MESSAGES = 2 ** 28;
+const OPTIONS = [
+  'capacity',
+  'maxMessages',
+  'name',
+  'chainSize',
+  'pageSize',
+  'maxThreads',
+  'maxMappings',
+  'lockTimeoutMs',
+];
+
+export function toChannelSettings(given: unknown): { pool: Settings; maxMessages: number } {
+  const { maxMessages: wanted, ...options } = toOptions(given, OPTIONS);
+  const pool = toSettings(options);
+  const slots = pool.capacity / 32;
+  const maxMessages = Math.min(slots, toInteger('maxMessages', orDefault(wanted, slots / 2), 1, MAX_MESSAGES));
+  // The threads' drafts and caches take objects too.
+  const maxObjects = Math.ceil(maxMessages * 1.25) + Math.min(slots, 2 ** 16);
+  return { pool: { ...pool, maxObjects, maxObjectSize: Math.min(pool.capacity, MAX_MESSAGE_BYTES) }, maxMessages };
+}
+
+export function timeoutOf(options: unknown): number {
+  const ms = options === undefined ? Infinity : orDefault(toOptions(options, ['timeoutMs']).timeoutMs, Infinity);
+  if (typeof ms === 'number' && ms >= 0) return ms;
+  throw invalidArgument('timeoutMs', 'a number of milliseconds from 0, or Infinity', ms);
+}

@@ -1,0 +1,88 @@
+import {
+  Bell,
+  type Kit,
+  Line,
+  type Locks,
+  type ObjectNumber,
+  type Objects,
+  type Peers,
+  type Room,
+  type Settings,
+} from '../kit/index.js';
+import { annexLayoutOf, Berth, Cell, Top } from './words.js';
+
+/** One receiving call's hold on a message. */
+export class Delivery {
+  /** The first word of the message's berth, or 0 while it has none. */
+  berth: number = 0;
+  object: ObjectNumber = 0;
+  tag: number = 0;
+  attempt: number = 0;
+}
+
+/** One thread's view of a channel. */
+export class Queue {
+  readonly words: Int32Array;
+  readonly maxMessages: number;
+  readonly berthCount: number;
+  readonly #ring: number;
+  readonly #ringMask: number;
+
+  readonly objects: Objects;
+  readonly room: Room;
+  readonly peers: Peers;
+  readonly call: Kit['call'];
+  readonly locks: Locks<Queue>;
+  readonly pool: Settings;
+  readonly arrivalBell: Bell;
+  readonly roomBell: Bell;
+  readonly sends: Line;
+  /** Two lines, because a `receive` ends on a closed channel while a `consume` still waits. */
+  readonly receives: Line;
+  readonly consumes: Line;
+
+  /** Those of the calls in progress. A berth that names this thread and none of these was left by an exception. */
+  readonly deliveries: Set<Delivery> = new Set();
+  /** For the calls that run no code of a user's, and so never overlap. */
+  readonly brief: Delivery = new Delivery();
+  /** When this thread last looked for dead threads, and how often it has had reason to since. */
+  patrolledAt: number = 0;
+  reasonsToPatrol: number = 0;
+
+  constructor(kit: Kit, repair: (queue: Queue, lock: number) => void) {
+    const { annex } = kit;
+    this.maxMessages = annex.ints(0, Top.Berths)[Top.MaxMessages];
+    const layout = annexLayoutOf(this.maxMessages);
+    annex.expectLength(layout.bytes);
+    this.words = annex.ints(0, layout.bytes / 4);
+    this.berthCount = layout.berthCount;
+    this.#ring = layout.ring | 0;
+    this.#ringMask = layout.ringSize - 1;
+    this.objects = kit.objects;
+    this.room = kit.room;
+    this.peers = kit.peers;
+    this.call = kit.call;
+    this.locks = kit.locks<Queue>(this.words, this, repair);
+    this.pool = annex.settings;
+    this.arrivalBell = new Bell(this.words, Top.ArrivalBell);
+    this.roomBell = new Bell(this.words, Top.RoomBell);
+    this.sends = new Line(this.roomBell);
+    this.receives = new Line(this.arrivalBell);
+    this.consumes = new Line(this.arrivalBell);
+    this.deliveries.add(this.brief);
+  }
+
+  /** The first word of the message with this number. */
+  cell(sequence: number): number {
+    return this.#ring + (sequence & this.#ringMask) * Cell.Words;
+  }
+
+  /** The word after the last berth that was ever used. */
+  get berthEnd(): number {
+    return Top.Berths + this.words[Top.BerthTop] * Berth.Words;
+  }
+
+  get isClosed(): boolean {
+    return Atomics.load(this.words, Top.Closed) !== 0;
+  }
+}

@@ -1,0 +1,102 @@
+/** Receives one message: takes it into a berth, reads it with no lock held, and then finishes it. */
+import { corrupt } from '../errors.js';
+import { Generation } from '../kit/index.js';
+import { sharedText } from '../platform/text.js';
+import { finish, putBack, take } from './berths.js';
+import type { Message } from './options.js';
+import type { Delivery, Queue } from './queue.js';
+import { isPatrolDue, patrol } from './repair.js';
+import { Tag, Top } from './words.js';
+
+export const enum Got {
+  Message,
+  /** No message waits. */
+  Nothing,
+  /** And the channel is closed. */
+  Closed,
+  /** And no message is being handled. */
+  Over,
+}
+
+/** Whether a take would surely find nothing on an open channel. It takes no lock, so that polling disturbs nobody. */
+export function looksEmpty({ words }: Queue): boolean {
+  return (
+    Atomics.load(words, Top.Tail) === words[Top.Head] &&
+    Atomics.load(words, Top.Returned) === 0 &&
+    Atomics.load(words, Top.Closed) === 0
+  );
+}
+
+/** Finishes the message that `delivery` has, if any, and gives it the next. */
+export function advance(queue: Queue, delivery: Delivery): Got {
+  const { words } = queue;
+  const isFinishing = delivery.berth !== 0;
+  if (words[Top.Held] > Number(isFinishing) && isPatrolDue(queue)) patrol(queue);
+  const got = queue.locks.hold(Top.ReceiveLock, finishAndTake, delivery);
+  if (isFinishing) announceRoom(queue);
+  return got;
+}
+
+function finishAndTake(queue: Queue, delivery: Delivery): Got {
+  const spare = delivery.berth !== 0 ? finish(queue, delivery) : 0;
+  // Only the take counts as this call's work.
+  queue.call.committed = false;
+  if (take(queue, delivery, spare)) return Got.Message;
+  if (!queue.isClosed) return Got.Nothing;
+  // A message may have been sent just before the closing.
+  if (take(queue, delivery, spare)) return Got.Message;
+  const { words } = queue;
+  return words[Top.Head] !== Atomics.load(words, Top.Tail) ? Got.Nothing : words[Top.Held] > 0 ? Got.Closed : Got.Over;
+}
+
+/** Finishes the message that `delivery` has, if any. */
+export function acknowledge(queue: Queue, delivery: Delivery): void {
+  if (delivery.berth === 0) return;
+  queue.locks.hold(Top.ReceiveLock, finish, delivery);
+  announceRoom(queue);
+}
+
+function announceRoom(queue: Queue): void {
+  const { words, roomBell } = queue;
+  // First, so that a sender that listens after the next line finds the memory.
+  queue.room.tidy();
+  if (roomBell.hasListeners) {
+    queue.room.giveBack();
+    roomBell.ring();
+  }
+  // Consumers of a closed channel wait for the last message to be handled.
+  if (words[Top.Closed] !== 0 && words[Top.Held] === 0) queue.arrivalBell.ring();
+}
+
+/** Has the message of `delivery` delivered again. */
+export function refuse(queue: Queue, delivery: Delivery): void {
+  if (delivery.berth === 0) return;
+  queue.locks.hold(Top.ReceiveLock, putBackOwn, delivery);
+  queue.arrivalBell.ring();
+}
+
+function putBackOwn(queue: Queue, delivery: Delivery): void {
+  putBack(queue, delivery.berth, delivery !== queue.brief);
+  delivery.berth = 0;
+}
+
+/** The message of `delivery`, in private memory. */
+export function copyOf({ objects, pool }: Queue, { object, tag }: Delivery): Message {
+  const size = objects.sizeOf(object);
+  const text = tag & Tag.IsText ? sharedText() : undefined;
+  const bytes = text?.room(size) ?? new Uint8Array(size);
+  const held = objects.pin(object, tag & Generation.Mask);
+  if (held === 0) throw corrupt(pool.name, `a message is in object ${object}, which was freed through the pool`);
+  objects.copyOut(objects.placeOf(object), 0, size, bytes, 0);
+  objects.unpin(object, held);
+  return text?.decode(bytes, size) ?? bytes;
+}
+
+export function countWaiting(queue: Queue): number {
+  patrol(queue);
+  return queue.locks.hold(Top.ReceiveLock, waiting, undefined);
+}
+
+function waiting({ words }: Queue): number {
+  return ((Atomics.load(words, Top.Tail) - words[Top.Head]) | 0) + words[Top.Returned];
+}

@@ -1,0 +1,42 @@
+/** Waits, blocking or not, until an attempt succeeds. The first attempt has failed already. */
+import { toOptions, toSignal } from '../arguments.js';
+import { ZsmallocError } from '../errors.js';
+import { type Attempt, type Bell, type Line, type Tenancy, WAIT } from '../kit/index.js';
+import { Deadline } from '../platform/clock.js';
+import type { Queue } from './queue.js';
+
+export function signalOf(options: unknown): AbortSignal | undefined {
+  return options === undefined ? undefined : toSignal(toOptions(options, ['signal']).signal);
+}
+
+export function waitSync<T>(bell: Bell, attempt: Attempt<T>, timeoutMs: number, what: string): T {
+  if (timeoutMs > 0 && !bell.canBlock) {
+    throw new ZsmallocError(
+      'ERR_ZS_UNSUPPORTED',
+      `This call would have to wait for ${what}, and this thread may not block. Use send, receive or consume.`,
+    );
+  }
+  const deadline = new Deadline(timeoutMs);
+  let result = timeoutMs > 0 ? bell.spin(() => attempt(false)) : attempt(true);
+  while (result === WAIT) {
+    if (deadline.left <= 0) {
+      throw new ZsmallocError('ERR_ZS_TIMEOUT', `Waited ${timeoutMs} ms for ${what}. Try again, or raise timeoutMs.`);
+    }
+    const heard = bell.listen();
+    result = attempt(false);
+    if (result === WAIT) result = attempt(bell.nap(heard, deadline));
+  }
+  return result;
+}
+
+export function waitAsync<T>(
+  tenancy: Tenancy<Queue>,
+  bell: Bell,
+  line: Line,
+  attempt: Attempt<T>,
+  signal: AbortSignal | undefined,
+  onAbort?: () => void,
+): T | Promise<T> {
+  const result = line.isEmpty ? bell.spin(() => attempt(false)) : WAIT;
+  return result !== WAIT ? result : line.join(tenancy, attempt, signal, onAbort);
+}

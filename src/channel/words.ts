@@ -1,0 +1,98 @@
+/**
+ * Where each word of a channel lies, in the annex of its pool's buffer.
+ *
+ *   send ─► ring[Tail] … ring[Head] ─► a berth, while it is handled ─► gone
+ *                                        ▲ │ its holder throws or dies
+ *                                        └─┘
+ *
+ * Each message is one object. The counters wrap around, and Tail - Finished ≤ maxMessages.
+ */
+import { roundUp } from '../arguments.js';
+import { Annex, type Kind, type Settings } from '../kit/index.js';
+
+export const CHANNEL: Kind = { magic: 0x7a636861, noun: 'channel' };
+
+/** The words that senders write, and those that receivers write, lie on cache lines of their own. */
+export const enum Top {
+  Magic,
+  MaxMessages,
+  /** Truth. It changes under the send lock. */
+  Closed,
+  /** The id of a sender that has waited long, for which the others hold back; or 0. Only advice. */
+  Turn,
+  /** When that sender last tried, in the wall clock's milliseconds. */
+  TurnAt,
+  SendLock = 32,
+  /** Truth: one more than `Tail` while the message in the ring at `Tail` is live but not yet sent. */
+  Pending,
+  /** A value that `Finished` has had, so that senders seldom need its cache line. */
+  SeenFinished,
+  /** Truth: the messages that were sent. */
+  Tail = 64,
+  ReceiveLock = 96,
+  /** The messages that have left the ring. */
+  Head,
+  /** A value that `Tail` has had. */
+  SeenTail,
+  /** The berths that hold a message, and those of them whose message waits to be delivered again. */
+  Held,
+  Returned,
+  /** Truth: no berth from this one on was ever used. */
+  BerthTop,
+  /** Head - Held. */
+  Finished = 128,
+  ArrivalBell = 160,
+  RoomBell = 192,
+  Berths = 224,
+}
+
+/** A message in the ring. */
+export const enum Cell {
+  Object,
+  /** The object's generation, and `Tag` bits. */
+  Tag,
+  Words,
+}
+
+export const enum Tag {
+  IsText = 1,
+}
+
+/** A message that has left the ring and not the channel. All of it is truth. */
+export const enum Berth {
+  /** 0 for an empty berth. */
+  Object,
+  Tag,
+  /** The id of the thread that handles it. Or else `Waiting.Flag`, and above that the number of its next attempt. */
+  Holder,
+  Attempt,
+  /** What `Head` was when it left the ring. */
+  Sequence,
+  Words = 8,
+}
+
+export const enum Waiting {
+  Flag = 1,
+  AttemptShift = 2,
+}
+
+export interface AnnexLayout {
+  readonly berthCount: number;
+  readonly ringSize: number;
+  /** In words. */
+  readonly ring: number;
+  readonly bytes: number;
+}
+
+export function annexLayoutOf(maxMessages: number): AnnexLayout {
+  const berthCount = Math.min(maxMessages, 2 ** 16);
+  const ringSize = 1 << (32 - Math.clz32(maxMessages - 1));
+  const ring = roundUp(Top.Berths + berthCount * Berth.Words, 32);
+  return { berthCount, ringSize, ring, bytes: roundUp(4 * (ring + ringSize * Cell.Words), 64) };
+}
+
+export function createAnnex(pool: Settings, maxMessages: number): Annex {
+  const annex = Annex.create(CHANNEL, pool, annexLayoutOf(maxMessages).bytes);
+  annex.ints(0, Top.Berths)[Top.MaxMessages] = maxMessages;
+  return annex;
+}
