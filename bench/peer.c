@@ -1,6 +1,7 @@
 /* The allocation workloads for C's malloc. Usage: peer WORKLOAD THREADS MILLISECONDS. Prints one figure. */
 #define _GNU_SOURCE
 #include <dlfcn.h>
+#include <malloc.h>
 #include <pthread.h>
 #include <sched.h>
 #include <stdatomic.h>
@@ -102,6 +103,30 @@ static long size_shift(int divisor) {
   return status_bytes("VmHWM: %ld") - before;
 }
 
+/* Resident growth for each live byte, after 75% are freed and the allocator has been asked to give memory back. */
+static double release(int count) {
+  static struct { void *bytes; int size; } all[500000];
+  uint32_t state = 12345;
+  long live = 0;
+  memset(all, 1, sizeof all);
+  long before = status_bytes("VmRSS: %ld");
+  for (int i = 0; i < count; i++) {
+    all[i].size = 200 + next(&state) % 2401;
+    all[i].bytes = memset(malloc(all[i].size), 7, all[i].size);
+  }
+  for (int i = 0; i < count; i++) {
+    if (next(&state) % 4) free(all[i].bytes);
+    else live += all[i].size;
+  }
+  void (*collect)(_Bool) = dlsym(RTLD_DEFAULT, "mi_collect");
+  int (*control)(const char *, void *, size_t *, void *, size_t) = dlsym(RTLD_DEFAULT, "mallctl");
+  if (collect) collect(1);
+  /* Arena 4096 stands for all of them. */
+  else if (control) control("thread.tcache.flush", 0, 0, 0, 0), control("arena.4096.purge", 0, 0, 0, 0);
+  else malloc_trim(0);
+  return (double)(status_bytes("VmRSS: %ld") - before) / (double)live;
+}
+
 static double sleep_ms(long ms) {
   struct timespec start, end, length = {ms / 1000, ms % 1000 * 1000000};
   clock_gettime(CLOCK_MONOTONIC, &start);
@@ -114,6 +139,8 @@ int main(int argc, char **argv) {
   if (argc != 4 || atoi(argv[2]) < 1 || atoi(argv[2]) > MOST_THREADS) return 2;
   const char *name = argv[1];
   if (!strcmp(name, "is-mimalloc")) return printf("%d\n", dlsym(RTLD_DEFAULT, "mi_version") != NULL) < 0;
+  if (!strcmp(name, "is-jemalloc")) return printf("%d\n", dlsym(RTLD_DEFAULT, "mallctl") != NULL) < 0;
+  if (!strcmp(name, "release")) return printf("%f\n", release(atoi(argv[3]))) < 0;
   if (!strcmp(name, "size-shift")) return printf("%ld\n", size_shift(atoi(argv[3]))) < 0;
   void *(*work)(void *) = !strcmp(name, "larson") ? larson : !strcmp(name, "batches") ? batches : producer_consumer;
   pthread_t threads[MOST_THREADS];

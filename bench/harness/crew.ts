@@ -15,6 +15,7 @@ export interface Assignment {
   readonly data: unknown;
   readonly lane: number;
   readonly port: MessagePort | undefined;
+  readonly isAlone: boolean;
 }
 
 /** A thread runs at least so many chunks, and at least until then. */
@@ -38,6 +39,8 @@ export interface CrewOptions<Data> {
   readonly ports?: readonly MessagePort[];
   /** Whether the threads' chunks wait for each other's. Each thread then runs the same number, fixed by the last trial. */
   readonly inStep?: boolean;
+  /** For a single thread that works beside another contender, and so must not be pinned to the same core. */
+  readonly roams?: boolean;
 }
 
 /** One clock for all threads. */
@@ -47,12 +50,12 @@ export function now(): number {
 
 export async function crew<Data>(
   name: string,
-  { module, job, data, threads, ports, inStep }: CrewOptions<Data>,
+  { module, job, data, threads, ports, inStep, roams }: CrewOptions<Data>,
 ): Promise<Contender> {
   const workers: Worker[] = [];
   for (let lane = 0; lane < threads; lane++) {
     const port = ports?.[lane];
-    const workerData: Assignment = { module, job: job.name, data, lane, port };
+    const workerData: Assignment = { module, job: job.name, data, lane, port, isAlone: threads === 1 && !roams };
     workers.push(new Worker(new URL('./worker.js', import.meta.url), { workerData, transferList: port && [port] }));
     await once(workers[lane], 'message');
   }

@@ -1,6 +1,7 @@
-/** C's `malloc`, from the C library and from mimalloc, through `peer.c`. */
+/** C's `malloc`, from the C library, mimalloc and jemalloc, through `peer.c`. */
 import { execFileSync } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
+import { pinned } from './pinning.js';
 import type { Contender } from './race.js';
 import type { Report } from './results.js';
 
@@ -11,12 +12,22 @@ export interface Native {
   run(workload: string, threads: number, amount: number): number;
 }
 
+const OTHERS = [
+  ['mimalloc', 'libmimalloc.so.2', 'libmimalloc2.0'],
+  ['jemalloc', 'libjemalloc.so.2', 'libjemalloc2'],
+];
+
 const source = fileURLToPath(new URL('../../../bench/peer.c', import.meta.url));
 const program = fileURLToPath(new URL('../peer', import.meta.url));
 
 function native(name: string, preload: string): Native {
   const options = { env: { ...process.env, LD_PRELOAD: preload }, stdio: 'pipe' } as const;
-  return { name, run: (...args) => Number(execFileSync(program, args.map(String), options)) };
+  const run = (workload: string, threads: number, amount: number): number => {
+    const command = [program, workload, String(threads), String(amount)];
+    const [first, ...rest] = threads === 1 ? pinned(command) : command;
+    return Number(execFileSync(first, rest, options));
+  };
+  return { name, run };
 }
 
 export function findNatives(report: Report): Native[] {
@@ -26,10 +37,13 @@ export function findNatives(report: Report): Native[] {
     report.notes.push('The C peers were skipped: `cc` could not build bench/peer.c.');
     return [];
   }
-  const mimalloc = native('C, mimalloc', 'libmimalloc.so.2');
-  if (mimalloc.run('is-mimalloc', 1, 0) === 1) return [native(GLIBC, ''), mimalloc];
-  report.notes.push('mimalloc was skipped: libmimalloc.so.2 is not installed (Debian: libmimalloc2.0).');
-  return [native(GLIBC, '')];
+  const found = [native(GLIBC, '')];
+  for (const [name, library, debian] of OTHERS) {
+    const peer = native(`C, ${name}`, library);
+    if (peer.run(`is-${name}`, 1, 0) === 1) found.push(peer);
+    else report.notes.push(`${name} was skipped: ${library} is not installed (Debian: ${debian}).`);
+  }
+  return found;
 }
 
 export function nativeContenders(natives: readonly Native[], workload: string, threads: number): Contender[] {

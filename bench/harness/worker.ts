@@ -1,7 +1,9 @@
 import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
 import { type Assignment, type Job, now, type Order, type Shift } from './crew.js';
+import { pinThisThread } from './pinning.js';
 
-const { module, job, data, lane, port } = workerData as Assignment;
+const { module, job, data, lane, port, isAlone } = workerData as Assignment;
+if (isAlone) pinThisThread();
 const jobs: Record<string, Job<unknown>> = await import(`../jobs/${module}.js`);
 const chunk = await jobs[job](data, lane, port as MessagePort);
 

@@ -5,18 +5,27 @@ import { attach } from '#internal/pool/attachment.js';
 import { compact } from '#internal/upkeep/compact.js';
 import { type Handle, Pool } from 'zsmalloc';
 import type { Chunk } from '../harness/crew.js';
+import { type Arena, larson } from './allocation.js';
 
 const CALLS = 5000;
 
 export function populate(pool: Pool, count: number, sizeOf: (i: number) => number): Float64Array {
-  return Float64Array.from({ length: count }, (_, i) => pool.put(new Uint8Array(zeros, 0, sizeOf(i))));
+  const handles = new Float64Array(count);
+  for (let i = 0; i < count; i++) handles[i] = pool.put(ZEROS[sizeOf(i)]);
+  return handles;
 }
 
-const zeros = new ArrayBuffer(4096);
+const memory = new ArrayBuffer(4096);
+const ZEROS = Array.from({ length: 4097 }, (_, size) => new Uint8Array(memory, 0, size));
 
 /** Frees a random share, and returns the rest. */
 export function thin(pool: Pool, handles: Float64Array, share: number, draw: Draw): Float64Array {
-  return handles.filter((handle) => draw(1000) >= share * 1000 || void pool.free(handle as Handle));
+  let kept = 0;
+  for (let i = 0; i < handles.length; i++) {
+    if (draw(1000) < share * 1000) pool.free(handles[i] as Handle);
+    else handles[kept++] = handles[i];
+  }
+  return handles.subarray(0, kept);
 }
 
 /** Frees a random one of `count` objects, and allocates another in its place. */
@@ -32,6 +41,16 @@ export function replaceAtRandom(count: number): Chunk {
     }
     return CALLS;
   };
+}
+
+/** Larson's work beside enough other objects to have this share of the pages in use. */
+export function churnWhenFull({ percent, capacity }: { percent: number; capacity: number }): Chunk {
+  const pool = Pool.create({ capacity });
+  const chunk = larson({ kind: 'zsmalloc', buffer: pool.buffer } as Arena, 0);
+  const draw = seeded(1);
+  while (pool.totalPages * pool.pageSize < (capacity * percent) / 100)
+    for (let i = 0; i < 20; i++) pool.malloc(8 + draw(992));
+  return chunk;
 }
 
 export interface Pass {

@@ -2,9 +2,10 @@ import { MemPool } from '@thi.ng/malloc';
 import { Pool } from 'zsmalloc';
 import { crew, type Job } from '../harness/crew.js';
 import { findNatives, GLIBC, type Native, nativeContenders } from '../harness/native.js';
-import { race } from '../harness/race.js';
+import { type Contender, inNanoseconds, race } from '../harness/race.js';
 import type { Plan, Report, Row } from '../harness/results.js';
 import * as jobs from '../jobs/allocation.js';
+import { churnWhenFull } from '../jobs/population.js';
 
 const CAPACITY = 256 * 2 ** 20;
 const SHARED: jobs.Arena['kind'][] = ['zsmalloc', '@thi.ng/malloc behind a mutex'];
@@ -30,7 +31,12 @@ async function compete(
   const crews = await Promise.all(
     kinds.map((kind) => crew(kind, { module: 'allocation', job, data: createArena(kind), threads })),
   );
-  return race(plan, [crews[0], ...nativeContenders(natives, job.name, threads), ...crews.slice(1)]);
+  // `peer.c` runs for half a trial before it measures, which lets the system spread the threads over the cores.
+  const [ours, ...others] = crews.map((one): Contender => ({
+    ...one,
+    trial: (ms) => one.trial(ms / 2).then(() => one.trial(ms)),
+  }));
+  return race(plan, [ours, ...nativeContenders(natives, job.name, threads), ...others]);
 }
 
 const threadsText = (threads: number): string => `${threads} thread${threads > 1 ? 's' : ''}`;
@@ -38,8 +44,8 @@ const threadsText = (threads: number): string => `${threads} thread${threads > 1
 export async function larson(report: Report, plan: Plan): Promise<void> {
   const natives = findNatives(report);
   for (const [threads, bound] of [
-    [1, 0.7],
-    [2, 0.6],
+    [1, Number.parseInt(process.versions.node) < 24 ? 0.95 : 0.9],
+    [2, 0.85],
   ]) {
     const of = report.table(
       `larson, ${threadsText(threads)}`,
@@ -70,5 +76,20 @@ export async function batches(report: Report, plan: Plan): Promise<void> {
 export async function producerConsumer(report: Report, plan: Plan): Promise<void> {
   const rows = await compete(plan, findNatives(report), jobs.producerConsumer, 2, SHARED);
   const of = report.table('producer and consumer', 'million frees a second', rows);
-  report.target('producer and consumer: × glibc', of('zsmalloc') / of(GLIBC), 'at least', 0.4);
+  report.target('producer and consumer: × glibc', of('zsmalloc') / of(GLIBC), 'at least', 2.5);
+}
+
+export async function fullness(report: Report, plan: Plan): Promise<void> {
+  const percents = [50, 99];
+  const crews = percents.map((percent) =>
+    crew(`zsmalloc, ${percent}% full`, {
+      module: 'population',
+      job: churnWhenFull,
+      data: { percent, capacity: plan.quick ? 2 ** 24 : CAPACITY },
+      threads: 1,
+    }),
+  );
+  const rows = inNanoseconds(await race(plan, await Promise.all(crews)));
+  const [half, full] = rows.map(({ name }) => name).map(report.table('larson in a full pool', 'ns a pair', rows));
+  report.target('a pair at 99% full: × the time at half full', full / half, 'at most', 3);
 }

@@ -103,7 +103,7 @@ function shiftSizes(pool: Pool, divisor: number): { peakMb: number; pauseMs: num
       pauseMs = Math.max(pauseMs, performance.now() - start);
     }
   }
-  // A pool never gives memory back, so its peak is where it ends.
+  // These pools give no memory back, so its peak is where it ends.
   return { peakMb: (process.memoryUsage.rss() - before) / 1e6, pauseMs };
 }
 

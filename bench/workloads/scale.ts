@@ -52,6 +52,7 @@ export async function interference(report: Report, plan: Plan): Promise<void> {
     module: 'population',
     job: compactOnce,
     data: { buffer: pool.buffer, holds },
+    roams: true,
     threads: 1,
   });
   const [alone, beside] = [[], []] as number[][];

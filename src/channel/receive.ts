@@ -21,6 +21,7 @@ export const enum Got {
 /** Whether a take would surely find nothing on an open channel. It takes no lock, so that polling disturbs nobody. */
 export function looksEmpty({ words }: Queue): boolean {
   return (
+    words[Top.SeenTail] === words[Top.Head] &&
     Atomics.load(words, Top.Tail) === words[Top.Head] &&
     Atomics.load(words, Top.Returned) === 0 &&
     Atomics.load(words, Top.Closed) === 0
@@ -34,6 +35,7 @@ export function advance(queue: Queue, delivery: Delivery): Got {
   if (words[Top.Held] > Number(isFinishing) && isPatrolDue(queue)) patrol(queue);
   const got = queue.locks.hold(Top.ReceiveLock, finishAndTake, delivery);
   if (isFinishing) announceRoom(queue);
+  if (got === Got.Message) queue.arrivalBell.served++;
   return got;
 }
 

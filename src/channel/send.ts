@@ -1,5 +1,6 @@
 /** Sends one message: copies it with no lock held, and then appends it under the send lock. */
 import { NO_STOCK, type ObjectNumber, type Stock } from '../kit/index.js';
+import { storeRelease } from '../platform/order.js';
 import type { Queue } from './queue.js';
 import { isPatrolDue, patrol } from './repair.js';
 import { Cell, Top } from './words.js';
@@ -29,6 +30,7 @@ export function send(queue: Queue, parcel: Parcel): Sent {
   let sent = attempt(queue, parcel);
   if (sent === Sent.Full && lookForRoom(queue, parcel)) sent = attempt(queue, parcel);
   if (sent === Sent.Yes) queue.arrivalBell.ring();
+  if (sent === Sent.Yes) queue.roomBell.served++;
   if (sent === Sent.Full && queue.isClosed) sent = Sent.Closed;
   if (parcel.isOverdue) (sent === Sent.Full ? takeTurn : leaveTurn)(queue);
   return sent;
@@ -45,6 +47,7 @@ function attempt(queue: Queue, parcel: Parcel): Sent {
   const stock = stockFor(queue, parcel.bytes.length);
   if (stock === NO_STOCK) return Sent.Full;
   parcel.draft = queue.objects.draft(stock, parcel.bytes);
+  if (parcel.draft === 0) return attempt(queue, parcel);
   const sent = queue.locks.hold(Top.SendLock, append, parcel);
   if (sent !== Sent.Yes) {
     queue.objects.discard(parcel.draft);
@@ -92,8 +95,8 @@ function append(queue: Queue, { draft, kind }: Parcel): Sent {
   // If the thread dies between here and the commit, the repair ends the object.
   words[Top.Pending] = tail + 1;
   objects.publish(draft);
-  // The commit, which receivers read with no send lock.
-  Atomics.store(words, Top.Tail, tail + 1);
+  // The commit, which receivers read with no send lock. The unlock keeps it before the look at their bell.
+  storeRelease(words, Top.Tail, tail + 1);
   queue.call.committed = true;
   return Sent.Yes;
 }

@@ -3,26 +3,36 @@ import { wrap } from 'comlink';
 import { orDefault, toOptions } from '../arguments.js';
 import { invalidArgument, printable, show, ZsmallocError } from '../errors.js';
 import { after } from '../platform/clock.js';
+import { findKoffi } from '../platform/discard.js';
 import { heapOf, type Pool } from '../pool/pool.js';
 import type { ThreadTable } from '../sync/claims.js';
-import { fromReply, type Reply, type Service } from './protocol.js';
+import { fromReply, type Orders, type Reply, type Service } from './protocol.js';
 import type { CompactorStats } from './stats-types.js';
 import { adopt, spawners, type Thread } from './thread.js';
 
 export interface CompactorOptions {
   /** The share of used pages that must be freeable for a pass to start, from 0 to 1. Default 0.1. */
   threshold?: number | undefined;
+  /**
+   * Gives free pages back to the operating system: after about a second of disuse, and at once in `compactNow()`. It works
+   * on Linux, and Node before 26 needs the package `koffi` for it. Default `false`.
+   */
+  releaseMemory?: boolean | undefined;
   /** A Node or web `Worker` that runs `zsmalloc/compactor-worker`. `stop` terminates it. */
   worker?: { postMessage(message: unknown): void; terminate(): unknown } | undefined;
 }
 
 /** If its worker dies or the pool is destroyed, calls reject with `ERR_ZS_CLOSED`, and the pool goes on. */
 export interface Compactor {
+  /** Whether it gives memory back. `false` without `releaseMemory`, and on a platform with no means, such as a browser. */
+  readonly releasesMemory: boolean;
   /** Runs a pass at once, and resolves to the pages freed. */
   compactNow(): Promise<number>;
+  /** What it has done so far. */
   stats(): Promise<CompactorStats>;
   /** Waits for pending calls, and ends the worker. A second call does nothing. */
   stop(): Promise<void>;
+  /** Stops it, for `await using`. */
   [Symbol.asyncDispose](): Promise<void>;
 }
 
@@ -103,19 +113,26 @@ class Connection {
  */
 export async function startCompactor(pool: Pool, options: CompactorOptions = {}): Promise<Compactor> {
   heapOf(pool);
-  const given = toOptions(options, ['threshold', 'worker']);
+  const given = toOptions(options, ['threshold', 'releaseMemory', 'worker']);
   const threshold = orDefault(given.threshold, 0.1);
   if (typeof threshold !== 'number' || !(threshold >= 0 && threshold <= 1)) {
     throw invalidArgument('threshold', 'a number from 0 to 1', threshold);
   }
-  if (given.worker !== undefined) return connect(pool, adoptOnce(given.worker), threshold);
+  const releaseMemory = orDefault(given.releaseMemory, false);
+  if (typeof releaseMemory !== 'boolean') throw invalidArgument('releaseMemory', 'true or false', releaseMemory);
+  const orders: Orders = {
+    threshold,
+    releaseMemory,
+    koffiPath: releaseMemory ? findKoffi(import.meta.url) : undefined,
+  };
+  if (given.worker !== undefined) return connect(pool, adoptOnce(given.worker), orders);
   const [best, fallback] = spawners();
   try {
-    return await connect(pool, best(), threshold);
+    return await connect(pool, best(), orders);
   } catch (error) {
     // Any other of our codes comes from a worker that did start.
     if (fallback === undefined || (error instanceof ZsmallocError && error.code !== 'ERR_ZS_CLOSED')) throw error;
-    return connect(pool, fallback(), threshold);
+    return connect(pool, fallback(), orders);
   }
 }
 
@@ -126,28 +143,30 @@ function adoptOnce(worker: unknown): Thread {
   return thread;
 }
 
-async function connect(pool: Pool, thread: Thread, threshold: number): Promise<Compactor> {
+async function connect(pool: Pool, thread: Thread, orders: Orders): Promise<Compactor> {
   const connection = new Connection(thread, pool.name);
   const giveUp = (): void => connection.end(`got no answer in ${START_TIMEOUT_MS} ms from its worker`);
   const cancel = after(START_TIMEOUT_MS, giveUp);
   try {
     const { threads } = heapOf(pool);
     if (thread.nodeWorker !== undefined) pool.watch(thread.nodeWorker);
-    connection.seating = { threads, id: await connection.call((service) => service.start(pool.buffer, threshold)) };
+    const { id, releasesMemory } = await connection.call((service) => service.start(pool.buffer, orders));
+    connection.seating = { threads, id };
+    return control(connection, releasesMemory);
   } catch (error) {
     await thread.terminate();
     throw error;
   } finally {
     cancel();
   }
-  return control(connection);
 }
 
 /** Apart from `connect`, so that a stopped compactor holds no closure over the pool. */
-function control(connection: Connection): Compactor {
+function control(connection: Connection, releasesMemory: boolean): Compactor {
   let stopped: Promise<void> | undefined;
   const stop = (): Promise<void> => (stopped ??= shutDown(connection));
   return {
+    releasesMemory,
     compactNow: () => connection.call((service) => service.compactNow()),
     stats: () => connection.call((service) => service.stats()),
     stop,

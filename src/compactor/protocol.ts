@@ -6,9 +6,20 @@ import type { CompactorStats } from './stats-types.js';
 /** Comlink would drop an error's class and its code. */
 export type Reply<T> = { value: T } | { code: ZsmallocErrorCode; message: string };
 
+export interface Orders {
+  readonly threshold: number;
+  readonly releaseMemory: boolean;
+  readonly koffiPath: string | undefined;
+}
+
+export interface Started {
+  /** The id of the worker's thread in the pool. */
+  readonly id: number;
+  readonly releasesMemory: boolean;
+}
+
 export interface Service {
-  /** Resolves to the id of the worker's thread in the pool. */
-  start(buffer: SharedArrayBuffer, threshold: number): Promise<Reply<number>>;
+  start(buffer: SharedArrayBuffer, orders: Orders): Promise<Reply<Started>>;
   compactNow(): Promise<Reply<number>>;
   stats(): Promise<Reply<CompactorStats>>;
   stop(): Promise<Reply<void>>;

@@ -2,15 +2,20 @@
 import { expose } from 'comlink';
 import { hasCode, ZsmallocError } from '../errors.js';
 import type { Heap } from '../heap/heap.js';
+import { pageReserve, pagesFree } from '../heap/pages.js';
 import { estimateFreeable } from '../heap/zspages.js';
 import { Header } from '../layout/words.js';
+import { openDiscarder } from '../platform/discard.js';
 import { builtin } from '../platform/host.js';
 import { usesWebLocks } from '../platform/web-locks.js';
 import { heapOf, Pool } from '../pool/pool.js';
 import { enter, giveBack } from '../pool/calls.js';
-import { compact, type Progress } from '../upkeep/compact.js';
+import { compact } from '../upkeep/compact.js';
+import type { Progress } from '../upkeep/moves.js';
+import { isSliced, slice, wantsSlice } from '../upkeep/slices.js';
 import { recover } from '../upkeep/recover.js';
-import { nodeEndpoint, type Service, toReply } from './protocol.js';
+import { nodeEndpoint, type Orders, type Service, type Started, toReply } from './protocol.js';
+import { Releaser } from './releaser.js';
 import type { CompactorStats } from './stats-types.js';
 
 const SHORTEST_SLEEP_MS = 5;
@@ -22,6 +27,7 @@ const BROWSER_LOCK_TIMEOUT_MS = 50;
 
 class Watcher {
   readonly pool: Pool;
+  readonly releaser: Releaser | undefined;
   readonly #threshold: number;
   readonly #progress: Progress;
   #passes: number = 0;
@@ -31,13 +37,16 @@ class Watcher {
   #nextPassAt: number = 0;
   #nextProbeAt: number = 0;
   #lastUsed: number = 0;
+  #freeAfterRelief: number = -1;
   #timer: ReturnType<typeof setTimeout>;
 
-  constructor(buffer: SharedArrayBuffer, threshold: number) {
+  constructor(buffer: SharedArrayBuffer, { threshold, releaseMemory, koffiPath }: Orders) {
+    const discarder = releaseMemory ? openDiscarder(buffer, koffiPath) : undefined;
     this.pool = Pool.attach(buffer);
     this.#threshold = threshold;
     const onHold = (ms: number): void => void (this.#longestHoldMs = Math.max(this.#longestHoldMs, ms));
     this.#progress = { objectsMoved: 0, pagesFreed: 0, onHold };
+    this.releaser = discarder && new Releaser(discarder, this.#progress);
     const heap = heapOf(this.pool);
     if (usesWebLocks()) heap.lockTimeoutMs = Math.min(heap.lockTimeoutMs, BROWSER_LOCK_TIMEOUT_MS);
     this.#timer = setTimeout((): void => this.#wake(), this.#sleepMs);
@@ -48,7 +57,9 @@ class Watcher {
     const before = this.#progress.pagesFreed;
     for (;;) {
       try {
-        this.#pass(this.#recovered());
+        const heap = this.#recovered();
+        this.#pass(heap);
+        this.releaser?.release(heap, Infinity);
         return this.#progress.pagesFreed - before;
       } catch (error) {
         if (!hasCode(error, 'ERR_ZS_LOCK_TIMEOUT') || performance.now() > deadline) throw error;
@@ -59,7 +70,13 @@ class Watcher {
 
   stats(): CompactorStats {
     const { objectsMoved, pagesFreed } = this.#progress;
-    return { passes: this.#passes, objectsMoved, pagesFreed, longestLockHoldMs: this.#longestHoldMs };
+    return {
+      passes: this.#passes,
+      objectsMoved,
+      pagesFreed,
+      bytesReleased: this.releaser?.bytesReleased ?? 0,
+      longestLockHoldMs: this.#longestHoldMs,
+    };
   }
 
   stop(): void {
@@ -80,6 +97,16 @@ class Watcher {
     return compact(heap, this.#progress);
   }
 
+  /** Takes over the sliced compaction of a pool that is short of pages, by beginning before the other threads would. */
+  #relieve(heap: Heap): void {
+    const free = pagesFree(heap);
+    // A pool that stands still needs no relief.
+    if (free === this.#freeAfterRelief) return;
+    const end = performance.now() + SHORTEST_SLEEP_MS;
+    while (wantsSlice(heap, (3 * pageReserve(heap)) / 4) && performance.now() < end) slice(heap, this.#progress);
+    this.#freeAfterRelief = performance.now() < end || pagesFree(heap) === free ? pagesFree(heap) : -1;
+  }
+
   #wake(): void {
     this.#sleepMs = Math.min(this.#sleepMs * 2, LONGEST_SLEEP_MS);
     try {
@@ -96,7 +123,10 @@ class Watcher {
         this.#backoffMs = freed > 0 ? 0 : Math.min(this.#backoffMs * 2 + LONGEST_SLEEP_MS, LONGEST_BACKOFF_MS);
         // Resting for as long as the pass took leaves at least half of a core to others.
         this.#nextPassAt = end + Math.max(this.#backoffMs, end - start);
+      } else if (this.#threshold < 1 && isSliced(heap)) {
+        this.#relieve(heap);
       }
+      this.releaser?.tend(heap);
     } catch (error) {
       // The pool was destroyed. Ending the thread lets go of its buffer.
       if (hasCode(error, 'ERR_ZS_CLOSED')) return builtin('worker_threads') ? process.exit() : close();
@@ -115,11 +145,11 @@ export function serveCompactor(): void {
     return watcher;
   };
   const service: Service = {
-    start: (buffer, threshold) =>
-      toReply(async (): Promise<number> => {
-        watcher = new Watcher(buffer, threshold);
+    start: (buffer, orders) =>
+      toReply(async (): Promise<Started> => {
+        watcher = new Watcher(buffer, orders);
         await watcher.pool.ready;
-        return heapOf(watcher.pool).id;
+        return { id: heapOf(watcher.pool).id, releasesMemory: watcher.releaser !== undefined };
       }),
     compactNow: () => toReply(() => started().compactNow()),
     stats: () => toReply(() => started().stats()),

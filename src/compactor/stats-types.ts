@@ -1,8 +1,12 @@
 export interface CompactorStats {
   /** Those that `threshold` started, and those of `compactNow`. */
   passes: number;
+  /** Objects that it has moved. */
   objectsMoved: number;
+  /** Pages that its moves have made free for any size. */
   pagesFreed: number;
-  /** The longest that it has held a class's lock. */
+  /** Bytes that it has given back to the operating system, in all. 0 without `releaseMemory`. */
+  bytesReleased: number;
+  /** The longest that it has held a lock on objects of one size. */
   longestLockHoldMs: number;
 }

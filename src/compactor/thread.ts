@@ -23,7 +23,9 @@ export interface Thread {
 export function spawners(): (() => Thread)[] {
   const threads = builtin('worker_threads');
   // The script needs none of the application's loaders and preloads.
-  if (threads !== undefined) return [() => adopt(new threads.Worker(WORKER_SOURCE, { eval: true, execArgv: [] }))];
+  // Its garbage is all short-lived, and would otherwise come to hold tens of megabytes.
+  const options = { eval: true, execArgv: [], resourceLimits: { maxYoungGenerationSizeMb: 2 } };
+  if (threads !== undefined) return [() => adopt(new threads.Worker(WORKER_SOURCE, options))];
   return [
     // Bundlers look for just this expression, and a strict CSP allows what it starts.
     () => adopt(new Worker(new URL('../../workers/compactor.js', import.meta.url), { type: 'module' })),

@@ -4,8 +4,8 @@
  */
 import { Alert, Entry, type EntryIndex, Header, State } from '../layout/words.js';
 import { locked } from '../sync/lock.js';
-import { signalScarcity } from './alerts.js';
 import type { Heap } from './heap.js';
+import { lowestBit } from './index-set.js';
 
 /** Brings this thread's spare entries up to `wanted`, or as near as the table allows. */
 export function stockSpares(heap: Heap, wanted: number): void {
@@ -23,7 +23,7 @@ export function spareAllowance(heap: Heap): number {
 }
 
 function takeEntries(heap: Heap, wanted: number): void {
-  const { words, freeEntries } = heap;
+  const { words, freeEntries, spare } = heap;
   const before = heap.spareCount;
   const goal = Math.max(wanted, spareAllowance(heap) >> 2);
   const most = goal + Math.min(31, spareAllowance(heap));
@@ -35,16 +35,20 @@ function takeEntries(heap: Heap, wanted: number): void {
     let taken = 0;
     for (let room = most - heap.spareCount; bits !== 0 && room > 0; room--, bits &= bits - 1) taken |= bits & -bits;
     freeEntries.remove(block, taken);
-    // Highest first, so that the lowest is on top.
-    while (taken !== 0) {
-      const bit = 31 - Math.clz32(taken);
-      taken ^= 1 << bit;
-      const entry = block * 32 + bit;
-      const state = heap.entryRecord(entry) + Entry.State;
-      // Once it names the seat, the entry is found by whoever cleans up after this thread.
-      words[state] |= heap.seat;
-      heap.spare[heap.spareCount++] = entry;
-    }
+    let count = heap.spareCount;
+    for (; taken !== 0; taken &= taken - 1) spare[count++] = block * 32 + lowestBit(taken);
+    heap.spareCount = count;
+  }
+  // In a loop of its own and in rising order, so that the processor fetches many of these lines at once.
+  for (let i = before; i < heap.spareCount; i++) {
+    // Once it names the seat, the entry is found by whoever cleans up after this thread.
+    words[heap.entryRecord(spare[i]) + Entry.State] |= heap.seat;
+  }
+  // The lowest goes on top.
+  for (let low = before, high = heap.spareCount - 1; low < high; low++, high--) {
+    const entry = spare[low];
+    spare[low] = spare[high];
+    spare[high] = entry;
   }
   setEntriesTaken(heap, words[Header.EntriesTaken] + heap.spareCount - before);
 }
@@ -57,22 +61,34 @@ function extendTable(heap: Heap): number {
   const generation = heap.words[Header.FirstGeneration];
   for (let entry = first; entry <= last; entry++) heap.words[heap.entryRecord(entry) + Entry.State] = generation;
   heap.words[Header.EntryTop] = last;
-  for (let entry = first; entry <= last; entry++) heap.freeEntries.add(entry);
+  heap.freeEntries.addBits(first >> 5, (-1 << first) & (-1 >>> ~last));
   return first >> 5;
 }
 
 function giveEntries(heap: Heap, kept: number): void {
   const { words } = heap;
   const count = heap.spareCount - kept;
-  while (heap.spareCount > kept) {
-    const entry = heap.spare[--heap.spareCount];
+  let block = 0;
+  let bits = 0;
+  for (let i = kept; i < heap.spareCount; i++) {
+    const entry = heap.spare[i];
     words[heap.entryRecord(entry) + Entry.State] &= State.GenerationMask;
-    heap.freeEntries.add(entry);
+    if (entry >> 5 !== block && bits !== 0) heap.freeEntries.addBits(block, bits);
+    bits = (entry >> 5 === block ? bits : 0) | (1 << entry);
+    block = entry >> 5;
   }
+  heap.freeEntries.addBits(block, bits);
+  heap.spareCount = kept;
   setEntriesTaken(heap, words[Header.EntriesTaken] - count);
 }
 
 export function setEntriesTaken(heap: Heap, taken: number): void {
   heap.words[Header.EntriesTaken] = taken;
-  signalScarcity(heap, Alert.FewEntries, heap.maxObjects - taken, heap.maxObjects >> 5);
+  // Under the alert, threads give back their caches and bypass them, since no other thread can take an entry from them.
+  const left = heap.maxObjects - taken;
+  const low = heap.maxObjects >> 9;
+  const isRaised = (heap.words[Header.Alert] & Alert.FewEntries) !== 0;
+  // Atomic, because the word's other bit is under no lock.
+  if (!isRaised && left < low) Atomics.or(heap.words, Header.Alert, Alert.FewEntries);
+  else if (isRaised && left >= 2 * low) Atomics.and(heap.words, Header.Alert, ~Alert.FewEntries);
 }

@@ -1,5 +1,5 @@
 /**
- * `malloc`, `free` and `unmap` when nothing is unusual. Each either does the whole job or changes nothing
+ * `malloc`, `put`, `free` and `unmap` when nothing is unusual. Each either does the whole job or changes nothing
  * and leaves it to the general code in `objects.ts` or `mappings.ts`, of which it is a flattened copy.
  *
  * With the helpers called rather than spelled out, V8's inlining budget runs out, the handle is boxed,
@@ -7,8 +7,12 @@
  */
 import type { Handle } from '../layout/handle.js';
 import { Entry, Header, State } from '../layout/words.js';
+import { loadOnce, storeRelease } from '../platform/order.js';
+import { bracket } from './bracket.js';
+import { copyIn } from './copy.js';
 import { type Heap, Limit, Lookup } from './heap.js';
-import { Pinned, reap } from './pins.js';
+import { confirm } from './objects.js';
+import { locateNew, Pinned, reap, unpin } from './pins.js';
 import { keep, tidy } from './thread-cache.js';
 
 /** Returns 0 if the size is bad, the cache is empty, or the call needs `enter`. */
@@ -26,7 +30,37 @@ export function allocateFast(heap: Heap, size: number): Handle | 0 {
   words[(at + Entry.Size) | 0] = size;
   // The commit. A thread that dies before it leaves an idle entry that names its seat.
   words[at] = generation | State.Live;
-  return (2 ** 52 + (generation >>> 0) * 2 ** 20 + entry) as Handle;
+  const handle = (2 ** 52 + (generation >>> 0) * 2 ** 20 + entry) as Handle;
+  // After the commit, for a thief: see `upkeep/steal.ts`.
+  return words[(at + Entry.Location) | 0] > 0 ? handle : bracket(heap, confirm, heap, handle);
+}
+
+/** Returns 0 unless `bytes` is a `Uint8Array` that fits in a page, and a slot is ready. */
+export function putFast(heap: Heap, bytes: unknown): Handle | 0 {
+  if (!(bytes instanceof Uint8Array) || !ArrayBuffer.isView(bytes)) return 0;
+  const { words, ready } = heap;
+  const size = bytes.length;
+  if (size === 0 || size > heap.pageSize) return 0;
+  const lookup = ready[(size + 15 + Lookup.Start * 16) >> 4];
+  const classIndex = lookup & Lookup.ClassMask;
+  const entry = ready[classIndex];
+  const at = (heap.entries + entry * Entry.Words) | 0;
+  if (entry === 0 || (words[Header.Alert] | heap.unfinished) !== 0) return 0;
+  const state = words[at];
+  heap.unfinished++;
+  ready[classIndex] = ~words[(at + Entry.Size) | 0];
+  heap.cacheLoad = (heap.cacheLoad - (lookup >> Lookup.CostShift)) | 0;
+  words[(at + Entry.Size) | 0] = size;
+  // These three ordered accesses are those of `draft` and `publish`.
+  Atomics.store(words, at, state | State.Ghost);
+  let location = loadOnce(words, (at + Entry.Location) | 0);
+  if (location <= 0) location = locateNew(heap, entry);
+  if (location === 0) unpin(heap, entry, Pinned.Directly);
+  else copyIn(heap, location, 0, bytes);
+  const generation = state & State.GenerationMask;
+  if (location !== 0) storeRelease(words, at, generation | State.Live);
+  heap.unfinished--;
+  return location === 0 ? 0 : ((2 ** 52 + (generation >>> 0) * 2 ** 20 + entry) as Handle);
 }
 
 export const enum Released {

@@ -30,7 +30,7 @@ export const enum Window {
 
 export const enum Limit {
   /** The most slots that one refill takes. */
-  Batch = 64,
+  Batch = 256,
   /** The most entries without a slot that a thread keeps. */
   Spare = 2048,
   /** The buckets of a thread's table of mappings. */
@@ -75,6 +75,7 @@ export class Heap implements Locker {
   readonly pageRecords: number;
   readonly maxObjects: number;
   readonly pageSize: number;
+  readonly pageCount: number;
   /** A location shifted right by this much is its page. */
   readonly locationShift: number;
   readonly indexBySize: Uint16Array;
@@ -100,7 +101,11 @@ export class Heap implements Locker {
   readonly ready: Int32Array;
   /** What one cached slot of each class counts against `cacheBudget`. */
   readonly cost: Int32Array;
+  /** The budget while the pool is not short of pages. */
+  readonly fullBudget: number;
   cacheBudget: number;
+  /** For each class, how many refills it has had since its last flush. */
+  readonly streak: Int32Array;
   cacheLoad: number = 0;
   /** The class at which the next trim starts. */
   trimCursor: number = 0;
@@ -108,6 +113,14 @@ export class Heap implements Locker {
   readonly spare: Int32Array = new Int32Array(Limit.Spare + 2 * Limit.Batch);
   readonly maxSpare: number;
   spareCount: number = 0;
+
+  /** The pages that this thread has taken since it last thought of compaction, and the work that it owes for them. */
+  pagesOpened: number = 0;
+  sweepDebt: number = 0;
+  /** While this is set, the pages that this thread frees count as long disused. */
+  freesForRelease: boolean = false;
+  /** After a vain search of the other threads' caches: the pages then in use, and when and how soon to search again. */
+  readonly embargo: { pagesUsed: number; until: number; calls: number } = { pagesUsed: -1, until: 0, calls: 0 };
 
   readonly mappings: (Mapping | undefined)[] = Array.from({ length: Limit.MappingBuckets }, (): undefined => undefined);
   mappingCount: number = 0;
@@ -136,22 +149,19 @@ export class Heap implements Locker {
     this.pageRecords = layout.pageRecords;
     this.maxObjects = settings.maxObjects | 0;
     this.pageSize = settings.pageSize | 0;
+    this.pageCount = (settings.capacity / settings.pageSize) | 0;
     this.locationShift = 27 - Math.clz32(settings.pageSize);
     this.indexBySize = geometry.indexBySize;
     this.seat = seating.seat;
     this.id = idOf(seating.seat, seating.generation);
 
     this.ready = new Int32Array(Lookup.Start + geometry.indexBySize.length);
-    this.cacheBudget = Math.min(Limit.Budget, settings.capacity / 256) | 0;
-    // A floor under the cost keeps one thread from caching more than a sixteenth of the handles.
-    const floor = Math.min(2 ** 21, Math.ceil((16 * this.cacheBudget) / settings.maxObjects));
-    this.cost = Int32Array.from(geometry.byIndex, ({ size }: SizeClass): number =>
-      size > settings.pageSize ? 2 * Limit.Budget : Math.max(size, floor),
-    );
-    geometry.indexBySize.forEach((index: number, units: number): void => {
-      this.ready[Lookup.Start + units] = (this.cost[index] << Lookup.CostShift) | index;
-    });
-    this.maxSpare = Math.min(Limit.Spare, settings.maxObjects >> 8);
+    this.fullBudget = this.cacheBudget = Math.min(Limit.Budget, settings.capacity / 256) | 0;
+    // No thread can take entries from another, so the shares of all seats add up to less than a twentieth.
+    const entries = Math.floor(settings.maxObjects / 32 / Math.max(4, seating.seat) ** 1.5);
+    this.maxSpare = Math.min(Limit.Spare, entries >> 2);
+    this.cost = new Int32Array(geometry.byIndex.length);
+    this.streak = new Int32Array(geometry.byIndex.length);
 
     this.buffer = threads.words.buffer as SharedArrayBuffer;
     this.counters = new BigInt64Array(this.buffer, 0, Header.Name / 2);
@@ -175,6 +185,19 @@ export class Heap implements Locker {
     this.name = settings.name;
     this.lockTimeoutMs = settings.lockTimeoutMs;
     this.repair = (lock: number): void => repair(this, lock);
+    this.raiseCosts(({ size }: SizeClass): number => Math.max(size, this.fullBudget / (entries - this.maxSpare)));
+  }
+
+  /** The cache must be empty. */
+  raiseCosts(costOf: (sizeClass: SizeClass) => number): void {
+    const { byIndex, indexBySize } = this.geometry;
+    byIndex.forEach((sizeClass: SizeClass, index: number): void => {
+      const cost = sizeClass.size > this.pageSize ? Infinity : Math.ceil(costOf(sizeClass));
+      this.cost[index] = Math.max(this.cost[index], Math.min(2 * Limit.Budget, cost));
+    });
+    indexBySize.forEach((index: number, units: number): void => {
+      this.ready[Lookup.Start + units] = (this.cost[index] << Lookup.CostShift) | index;
+    });
   }
 
   entryRecord(entry: EntryIndex): number {

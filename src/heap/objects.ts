@@ -2,8 +2,10 @@
 import { show, ZsmallocError } from '../errors.js';
 import { entryOf, generationOf, type Handle, handleOf, isLive } from '../layout/handle.js';
 import { Entry, type EntryIndex, Size, State } from '../layout/words.js';
+import { loadOnce, storeRelease } from '../platform/order.js';
+import { copyIn, zero } from './copy.js';
 import type { Heap } from './heap.js';
-import { idleAfter, reap } from './pins.js';
+import { idleAfter, locateNew, pin, Pinned, reap, unpin } from './pins.js';
 import { keep, popReady } from './thread-cache.js';
 
 export function invalidHandle(heap: Heap, handle: unknown): ZsmallocError {
@@ -34,16 +36,46 @@ export function allocate(heap: Heap, word: number): Handle {
   return handle;
 }
 
+/** Follows `allocate`, with no lock held. Returns 0, having ended the object, if its slot was stolen meanwhile. */
+export function confirm(heap: Heap, handle: Handle): Handle | 0 {
+  return heap.words[heap.entryRecord(handle | 0) + Entry.Location] > 0 ? handle : rehouse(heap, handle);
+}
+
+function rehouse(heap: Heap, handle: Handle): Handle | 0 {
+  const [entry, generation] = [handle | 0, generationOf(handle)];
+  const held = pin(heap, entry, generation);
+  // Its scope may have closed already.
+  if (held === Pinned.No) return handle;
+  let location = 0;
+  try {
+    location = locateNew(heap, entry);
+  } finally {
+    if (location === 0) end(heap, entry, generation, false);
+  }
+  unpin(heap, entry, held);
+  return location === 0 ? 0 : handle;
+}
+
+/** What a new object is to hold: these bytes, or so many zeros. */
+export type Content = Uint8Array | number;
+
 /**
- * Makes a draft of the entry that `stock` has readied: a ghost that this thread pins, to be filled and
- * then published. If the thread dies or throws first, recovery ends the draft with its other pins.
+ * Makes a draft of the entry that `stock` has readied: a filled ghost that this thread pins, to be published. If the
+ * thread dies or throws first, recovery ends the draft with its other pins. Returns 0 if the slot was stolen meanwhile.
  */
-export function draft(heap: Heap, word: number): EntryIndex {
+export function draft(heap: Heap, word: number, content: Content): EntryIndex {
   const entry = popReady(heap, heap.classIndexOf(word));
   const at = heap.entryRecord(entry);
   heap.words[at + Entry.Size] = word;
   // Atomic, as any pin: it pairs with a mover's flag.
   Atomics.store(heap.words, at + Entry.State, heap.words[at + Entry.State] | State.Ghost);
+  const location = locateNew(heap, entry);
+  if (location === 0) {
+    unpin(heap, entry, Pinned.Directly);
+    return 0;
+  }
+  if (typeof content === 'number') zero(heap, location, content);
+  else if (content.length > 0) copyIn(heap, location, 0, content);
   return entry;
 }
 
@@ -52,7 +84,7 @@ export function publish(heap: Heap, entry: EntryIndex): Handle {
   const generation = heap.words[at] & State.GenerationMask;
   const handle = handleOf(entry, generation);
   // The commit. It also unpins, and so hands the bytes to the next mover.
-  Atomics.store(heap.words, at, generation | State.Live);
+  storeRelease(heap.words, at, generation | State.Live);
   return handle;
 }
 
@@ -85,7 +117,7 @@ export function makeGhost(heap: Heap, at: number, generation: number, found: num
 }
 
 export function exists(heap: Heap, entry: EntryIndex, generation: number): boolean {
-  return isLive(Atomics.load(heap.words, heap.entryRecord(entry) + Entry.State), generation);
+  return isLive(loadOnce(heap.words, heap.entryRecord(entry) + Entry.State), generation);
 }
 
 /** The size of a live object, or -1 if there is none of this generation. */

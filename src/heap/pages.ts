@@ -1,8 +1,7 @@
 /** The page allocator. A page is free when its owner word is 0; the set of free pages is derived from that. */
-import { Alert, Header, Owner, Page, type PageIndex } from '../layout/words.js';
+import { Header, Owner, Page, type PageIndex } from '../layout/words.js';
 import type { SizeClass } from '../layout/size-classes.js';
 import { locked } from '../sync/lock.js';
-import { signalScarcity } from './alerts.js';
 import type { Heap } from './heap.js';
 import { lowestBit } from './index-set.js';
 import { runStarts, type RunTree } from './run-tree.js';
@@ -13,7 +12,16 @@ const SEARCHED_BLOCKS = 8;
 const DEAR_TO_COPY = 32768;
 
 export function pageCount(heap: Heap): number {
-  return heap.settings.capacity / heap.pageSize;
+  return heap.pageCount;
+}
+
+/** With fewer free pages than this the pool is short of them: threads cache less, and compaction begins. */
+export function pageReserve(heap: Heap): number {
+  return Math.max(heap.settings.chainSize, pageCount(heap) >> 5);
+}
+
+export function pagesFree(heap: Heap): number {
+  return pageCount(heap) - heap.words[Header.PagesUsed];
 }
 
 /** Chains `count` pages for a zspage and returns the first, or 0 if too few are free. The caller holds the class's lock. */
@@ -32,6 +40,7 @@ function chainPages(heap: Heap, { sizeClass, count }: { sizeClass: SizeClass; co
   const isLarge = runs !== undefined && (sizeClass.size > heap.pageSize || sizeClass.size >= DEAR_TO_COPY);
   const run = isLarge ? findAnyRun(heap, runs, count) : findNearRun(heap, count);
   const zspage = run || lowestFree(heap);
+  let resident = 0;
   for (let first = zspage, left = count; left > 0;) {
     const length = run ? left : freeFrom(heap, first, left);
     setFree(heap, first, length, false);
@@ -40,12 +49,15 @@ function chainPages(heap: Heap, { sizeClass, count }: { sizeClass: SizeClass; co
     for (let page = first, end = first + length; page < end; page++) {
       const record = heap.pageRecord(page);
       words[record + Page.Next] = page + 1 < end ? page + 1 : next;
+      if (words[record + Page.Used] !== 0) resident++;
       words[record + Page.Run] = end - page;
       // If the thread dies from here on, the class's repair finds pages with no object and frees them.
       words[record + Page.Owner] = (zspage << Owner.Shift) | sizeClass.index;
     }
     first = next;
   }
+  words[Header.PagesResident] -= resident;
+  heap.pagesOpened += count;
   setPagesUsed(heap, words[Header.PagesUsed] + count);
   return zspage;
 }
@@ -114,7 +126,13 @@ function unchainPages(heap: Heap, zspage: PageIndex): void {
 
 /** The caller holds the lock of the pages' class, and that of the free pages. */
 export function releaseRun(heap: Heap, first: PageIndex, count: number): void {
-  for (let page = first; page < first + count; page++) heap.words[heap.pageRecord(page) + Page.Owner] = 0;
+  const { words } = heap;
+  const stamp = heap.freesForRelease ? 1 : words[Header.Tick] + 1;
+  for (let page = first; page < first + count; page++) {
+    words[heap.pageRecord(page) + Page.Owner] = 0;
+    words[heap.pageRecord(page) + Page.Used] = stamp;
+  }
+  words[Header.PagesResident] += count;
   setFree(heap, first, count, true);
   setPagesUsed(heap, heap.words[Header.PagesUsed] - count);
 }
@@ -134,6 +152,4 @@ export function setPagesUsed(heap: Heap, used: number): void {
   const { words } = heap;
   words[Header.PagesUsed] = used;
   if (used > words[Header.PagesUsedMax]) words[Header.PagesUsedMax] = used;
-  const pages = pageCount(heap);
-  signalScarcity(heap, Alert.FewPages, pages - used, Math.max(heap.settings.chainSize, pages >> 6));
 }

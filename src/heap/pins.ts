@@ -8,11 +8,14 @@
  * A pinner announces itself and then reads the location; a mover flags the location and then looks
  * for pins. All four steps are atomic, so at least one of the two sees the other.
  */
+import { show, ZsmallocError } from '../errors.js';
 import { isLive } from '../layout/handle.js';
 import { Entry, type EntryIndex, type Location, type Seat, State, Thread } from '../layout/words.js';
+import { loadOnce } from '../platform/order.js';
 import { locked } from '../sync/lock.js';
 import type { Heap, Pin } from './heap.js';
 import { keep, tidy } from './thread-cache.js';
+import { takeSlot, zspageWithRoom } from './zspages.js';
 
 export const enum Pinned {
   No = 0,
@@ -52,7 +55,13 @@ export function unpin(heap: Heap, entry: EntryIndex, held: Pin): void {
 
 /** Where a pinned object lies. It stays there until it is unpinned. */
 export function locate(heap: Heap, entry: EntryIndex): Location {
-  const location = Atomics.load(heap.words, heap.entryRecord(entry) + Entry.Location);
+  const location = loadOnce(heap.words, heap.entryRecord(entry) + Entry.Location);
+  return location > 0 ? location : awaitMove(heap, entry) || refuseHomeless(heap);
+}
+
+/** As `locate`, for a new object. It is 0 if another thread has just taken the slot, and there is no other. */
+export function locateNew(heap: Heap, entry: EntryIndex): Location {
+  const location = loadOnce(heap.words, heap.entryRecord(entry) + Entry.Location);
   return location > 0 ? location : awaitMove(heap, entry);
 }
 
@@ -62,8 +71,21 @@ function awaitMove(heap: Heap, entry: EntryIndex): Location {
   return locked(heap, heap.classRecord(sizeClass), settledLocation, entry);
 }
 
+/** An object whose slot was stolen as it was made has no bytes yet, so any slot will do. */
 function settledLocation(heap: Heap, entry: EntryIndex): Location {
-  return heap.words[heap.entryRecord(entry) + Entry.Location];
+  const at = heap.entryRecord(entry);
+  if (heap.words[at + Entry.Location] !== 0) return heap.words[at + Entry.Location];
+  const sizeClass = heap.classOfSize(heap.words[at + Entry.Size]);
+  const zspage = zspageWithRoom(heap, sizeClass, sizeClass.pagesPerZspage);
+  const location = zspage && takeSlot(heap, sizeClass, zspage);
+  return Atomics.store(heap.words, at + Entry.Location, location);
+}
+
+function refuseHomeless(heap: Heap): never {
+  throw new ZsmallocError(
+    'ERR_ZS_OUT_OF_MEMORY',
+    `Pool ${show(heap.name)} ran out of memory as this object was made. Free objects, and try again.`,
+  );
 }
 
 export function isPinned(heap: Heap, entry: EntryIndex, state: number): boolean {

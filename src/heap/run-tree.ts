@@ -33,7 +33,8 @@ export class RunTree {
   /** Follows a change to these blocks of the free set, whatever state their ancestors were left in. */
   refresh(first: number, last: number): void {
     for (let block = first; block <= last; block++) this.#measure(block);
-    let [low, high] = [(this.#leaves + first) >> 1, (this.#leaves + last) >> 1];
+    let low = (this.#leaves + first) >> 1;
+    let high = (this.#leaves + last) >> 1;
     for (let half = 32; low > 0; half *= 2, low >>= 1, high >>= 1) {
       for (let node = low; node <= high; node++) this.#join(node, half);
     }
@@ -77,7 +78,8 @@ export class RunTree {
     const at = this.#at(node);
     const left = this.#at(2 * node);
     const right = left + Run.Words;
-    const [start, end] = [words[left + Run.AtStart], words[right + Run.AtEnd]];
+    const start = words[left + Run.AtStart];
+    const end = words[right + Run.AtEnd];
     const across = words[left + Run.AtEnd] + words[right + Run.AtStart];
     words[at + Run.AtStart] = start === half ? across : start;
     words[at + Run.AtEnd] = end === half ? across : end;

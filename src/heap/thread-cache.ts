@@ -4,13 +4,19 @@
  *
  *   cacheLoad = Σ cost of its class, over the ready entries ≤ cacheBudget
  */
-import { Entry, type EntryIndex, Header, List, type PageIndex, Size } from '../layout/words.js';
+import { Entry, type EntryIndex, Header, type PageIndex, Size } from '../layout/words.js';
 import type { SizeClass } from '../layout/size-classes.js';
 import { locked } from '../sync/lock.js';
 import { returnSpares, spareAllowance, stockSpares } from './entries.js';
 import { type Heap, Limit } from './heap.js';
 import { leaveScope } from './members.js';
-import { countVacated, firstOnList, fullestWithRoom, openZspage, takeSlots, vacateSlot } from './zspages.js';
+import { pageReserve, pagesFree } from './pages.js';
+import { countVacated, fullestWithRoom, openZspage, takeSlots, vacateSlot, zspageWithRoom } from './zspages.js';
+
+const SHORT_BATCH = 32;
+/** Mixed work seldom refills a class this often with no flush. */
+const ONE_WAY_FROM = 32;
+const LONGEST_STREAK = ONE_WAY_FROM + 6;
 
 /** The slots of the refill in progress. */
 const slots = new Int32Array(Limit.Batch);
@@ -34,17 +40,24 @@ export function keep(heap: Heap, entry: EntryIndex): void {
   const word = heap.words[heap.entryRecord(entry) + Entry.Size];
   if (word & Size.Scoped) leaveScope(heap, entry);
   const classIndex = heap.classIndexOf(word);
-  // A large slot has to go at once, and so has the only one while the pool runs low. The trim starts with it.
+  // A large slot has to go at once, and so has the only one while entries run low. The trim starts with it.
   if (heap.cacheLoad === 0 || (word & Size.Mask) > heap.pageSize) heap.trimCursor = classIndex;
   pushReady(heap, classIndex, entry);
 }
 
-/** Gives back what the cache may not hold: what is over its budget or, while the pool runs low, everything. */
+/** Gives back what the cache may not hold: what is over its budget or, while entries run low, everything. */
 export function tidy(heap: Heap): void {
   if (heap.cacheLoad > heap.cacheBudget || heap.words[Header.Alert] !== 0) shed(heap);
 }
 
+/** While pages are short, all threads together cache half of what one otherwise may. */
+function adjustBudget(heap: Heap): void {
+  const isShort = pagesFree(heap) < pageReserve(heap);
+  heap.cacheBudget = isShort ? (heap.fullBudget / 2 / heap.words[Header.SeatTop]) | 0 : heap.fullBudget;
+}
+
 export function shed(heap: Heap): void {
+  adjustBudget(heap);
   trim(heap, heap.words[Header.Alert] === 0 ? heap.cacheBudget - (heap.cacheBudget >> 3) : 0);
 }
 
@@ -83,9 +96,10 @@ function flush(heap: Heap, sizeClass: SizeClass): void {
     const entry = popReady(heap, sizeClass.index);
     const at = heap.entryRecord(entry) + Entry.Location;
     const location = words[at];
+    heap.spare[heap.spareCount++] = entry;
+    if (location === 0) continue;
     // The commit: a repair counts the slot as empty from here on.
     words[at] = 0;
-    heap.spare[heap.spareCount++] = entry;
     const from = vacateSlot(heap, sizeClass, location);
     if (from !== zspage && vacated > 0) {
       countVacated(heap, sizeClass, zspage, vacated);
@@ -94,7 +108,8 @@ function flush(heap: Heap, sizeClass: SizeClass): void {
     zspage = from;
     vacated++;
   }
-  countVacated(heap, sizeClass, zspage, vacated);
+  if (vacated > 0) countVacated(heap, sizeClass, zspage, vacated);
+  heap.streak[sizeClass.index] = 0;
 }
 
 /**
@@ -103,7 +118,23 @@ function flush(heap: Heap, sizeClass: SizeClass): void {
  */
 export function stock(heap: Heap, size: number): number {
   if (size > heap.pageSize) return stockLarge(heap, size);
-  return heap.ready[heap.indexBySize[(size + 15) >> 4]] !== 0 || refill(heap, size) ? size : -1;
+  if (isStocked(heap, size)) return size;
+  const sizeClass = heap.classOfSize(size);
+  while (heap.ready[sizeClass.index] !== 0) {
+    // Another thread has taken this one's slots.
+    limitSpares(heap);
+    locked(heap, heap.classRecord(sizeClass), flush, sizeClass);
+    limitSpares(heap);
+  }
+  return refill(heap, size) ? size : -1;
+}
+
+/** Entry 0, which ends each list, has no location either. */
+export function isStocked(heap: Heap, size: number): boolean {
+  return (
+    size <= heap.pageSize &&
+    heap.words[heap.entryRecord(heap.ready[heap.indexBySize[(size + 15) >> 4]]) + Entry.Location] !== 0
+  );
 }
 
 function stockLarge(heap: Heap, size: number): number {
@@ -116,6 +147,8 @@ function stockLarge(heap: Heap, size: number): number {
 
 function refill(heap: Heap, word: number): boolean {
   const sizeClass = heap.classOfSize(word);
+  adjustBudget(heap);
+  if (heap.streak[sizeClass.index] < LONGEST_STREAK) heap.streak[sizeClass.index]++;
   stockSpares(heap, batchSize(heap, sizeClass));
   return heap.spareCount > 0 && locked(heap, heap.classRecord(sizeClass), fill, word);
 }
@@ -125,24 +158,30 @@ export function pagesFor(heap: Heap, word: number): number {
   return word & Size.Whole ? Math.ceil((word & Size.Mask) / heap.pageSize) : heap.classOfSize(word).pagesPerZspage;
 }
 
-/** One slot for the caller, and as many more as the budget has room for. */
-function batchSize(heap: Heap, sizeClass: SizeClass): number {
+/**
+ * One slot for the caller, and as many more as the budget has room for. A class that only allocates, as a producer's
+ * does, soon gets twice as many each time.
+ */
+function batchSize(heap: Heap, { index }: SizeClass): number {
   if (heap.words[Header.Alert] !== 0) return 1;
-  const room = Math.max(0, Math.min(heap.cacheBudget - heap.cacheLoad, heap.cacheBudget >> 8));
-  return Math.min(Limit.Batch, 1 + ((room / heap.cost[sizeClass.index]) | 0));
+  const { cacheBudget } = heap;
+  const wanted = Math.min(cacheBudget >> 8, 64 * heap.cost[index]) << Math.max(0, heap.streak[index] - ONE_WAY_FROM);
+  const room = Math.max(0, Math.min(cacheBudget - heap.cacheLoad, cacheBudget >> 2, wanted));
+  // Each refill pays for a slice of compaction, so a pool that is short of pages needs many.
+  return Math.min(cacheBudget < heap.fullBudget ? SHORT_BATCH : Limit.Batch, 1 + ((room / heap.cost[index]) | 0));
 }
 
 function fill(heap: Heap, word: number): boolean {
   const sizeClass = heap.classOfSize(word);
   const wanted = Math.min(heap.spareCount, batchSize(heap, sizeClass));
+  const mayOpenMore = heap.cacheBudget === heap.fullBudget;
   let count = 0;
-  let zspage =
-    fullestWithRoom(heap, sizeClass) ||
-    firstOnList(heap, sizeClass, List.Draining) ||
-    openZspage(heap, sizeClass, pagesFor(heap, word));
-  while (zspage !== 0) {
+  for (let zspage = zspageWithRoom(heap, sizeClass, pagesFor(heap, word)); zspage !== 0;) {
     count = takeSlots(heap, sizeClass, zspage, slots, count, wanted);
-    zspage = count < wanted ? fullestWithRoom(heap, sizeClass) : 0;
+    if (count === wanted) break;
+    zspage = fullestWithRoom(heap, sizeClass);
+    if (zspage === 0 && mayOpenMore && wanted - count >= sizeClass.objsPerZspage)
+      zspage = openZspage(heap, sizeClass, sizeClass.pagesPerZspage);
   }
   // Backwards, so that slots and entries are both handed out in rising order.
   for (let i = count - 1; i >= 0; i--) {

@@ -108,6 +108,20 @@ export function fullestWithRoom(heap: Heap, sizeClass: SizeClass): PageIndex {
   return 0;
 }
 
+/** A zspage that has room, which is a new one of `pages` only if need be. Returns 0 if too few pages are free. */
+export function zspageWithRoom(heap: Heap, sizeClass: SizeClass, pages: number): PageIndex {
+  const hasRoom = (zspage: PageIndex): boolean =>
+    heap.words[heap.pageRecord(zspage) + Page.Used] < sizeClass.objsPerZspage;
+  let draining = firstOnList(heap, sizeClass, List.Draining);
+  const zspage =
+    fullestWithRoom(heap, sizeClass) ||
+    (draining !== 0 && hasRoom(draining) ? draining : openZspage(heap, sizeClass, pages));
+  if (zspage !== 0) return zspage;
+  // Zspages that are being moved down may be full.
+  while (draining !== 0 && !hasRoom(draining)) draining = heap.words[heap.pageRecord(draining) + Page.After];
+  return draining;
+}
+
 /** Takes empty slots, lowest first, into `out` from `start` up to `end`. Returns where it stopped. */
 export function takeSlots(
   heap: Heap,
@@ -138,6 +152,13 @@ export function takeSlots(
   words[heap.classRecord(sizeClass) + Class.SlotsTaken] += next - start;
   moveToList(heap, sizeClass, zspage, fullnessGroup(used + next - start, sizeClass.objsPerZspage));
   return next;
+}
+
+const oneSlot = new Int32Array(1);
+
+export function takeSlot(heap: Heap, sizeClass: SizeClass, zspage: PageIndex): Location {
+  takeSlots(heap, sizeClass, zspage, oneSlot, 0, 1);
+  return oneSlot[0];
 }
 
 /** Marks a slot empty, once no entry points at it, and returns its zspage. `countVacated` must follow. */

@@ -1,4 +1,5 @@
 import { canBlock, type Deadline, now, sleepAsync } from '../platform/clock.js';
+import { loadOnce } from '../platform/order.js';
 
 /** What an attempt returns when it has to wait. */
 export const WAIT: unique symbol = Symbol('wait');
@@ -13,6 +14,8 @@ const LONGEST_NAP_MS = 100;
 /** Long enough for another thread to wake and answer. */
 const SPIN_MS = 0.1;
 const MOST_SPINS = 40;
+/** In atomic loads: some microseconds. */
+const STREAM_PAUSE = 2500;
 /** After spins that were in vain, up to this many waits go straight to sleep. */
 const MOST_SPINS_SKIPPED = 255;
 
@@ -21,6 +24,8 @@ const MOST_SPINS_SKIPPED = 255;
  * and then rings. All four steps must be atomic, or under a lock, so that one of the two sees the other.
  */
 export class Bell {
+  /** Raise it for each piece of work. With several between two waits, a spin pauses longer, so that more pile up. */
+  served: number = 0;
   readonly #words: Int32Array;
   readonly #at: number;
   #napMs: number = SHORTEST_NAP_MS;
@@ -34,7 +39,7 @@ export class Bell {
   }
 
   get hasListeners(): boolean {
-    return (Atomics.load(this.#words, this.#at) & LISTENING) !== 0;
+    return (loadOnce(this.#words, this.#at) & LISTENING) !== 0;
   }
 
   get canBlock(): boolean {
@@ -67,12 +72,14 @@ export class Bell {
 
   /** Repeats an attempt for a moment, since sleeping and waking cost far more. It stops doing so where that does not pay. */
   spin<T>(attempt: () => T | typeof WAIT): T | typeof WAIT {
+    const isStream = this.served > 1;
+    this.served = 0;
     if (this.#spinsToSkip-- > 0) return WAIT;
     this.#spinsToSkip = this.#backoff = Math.min(2 * this.#backoff + 1, MOST_SPINS_SKIPPED);
     const end = now() + SPIN_MS;
     for (let spin = 1; spin <= MOST_SPINS && now() < end; spin++) {
       // Away from the other thread's cache lines, which each look would take from it.
-      for (let i = 48 * spin; i > 0; i--) Atomics.load(this.#words, 0);
+      for (let i = 48 * spin + (isStream ? STREAM_PAUSE : 0); i > 0; i--) Atomics.load(this.#words, 0);
       const result = attempt();
       if (result === WAIT) continue;
       this.#spinsToSkip = this.#backoff = 0;

@@ -1,5 +1,5 @@
 import { pinnedSize } from '../heap/access.js';
-import { copyIn, copyOut, firstPart } from '../heap/copy.js';
+import { copyOut, firstPart } from '../heap/copy.js';
 import { type Heap, type Mapping, type Pin, Window } from '../heap/heap.js';
 import { map } from '../heap/mappings.js';
 import { draft, end, exists, publish } from '../heap/objects.js';
@@ -47,12 +47,12 @@ export class Objects {
     return Atomics.load(this.#heap.words, Header.EntryTop);
   }
 
-  /** A copy of `bytes` that only this thread can see, straight after `Room.stock` of that size. */
+  /**
+   * A copy of `bytes` that only this thread can see, straight after `Room.stock` of that size. It is 0 in the rare case
+   * that a thread in need has taken the memory in between: stock again.
+   */
   draft(stock: Stock, bytes: Uint8Array): ObjectNumber {
-    const heap = this.#heap;
-    const object = draft(heap, stock);
-    if (bytes.length > 0) copyIn(heap, locate(heap, object), 0, bytes);
-    return object;
+    return draft(this.#heap, stock, bytes);
   }
 
   discard(object: ObjectNumber): void {

@@ -72,9 +72,10 @@ export class Room {
     drain(this.#heap);
   }
 
-  /** Has this thread keep no freed memory. One kept slot can hold a whole zspage, which is much of a small pool. */
-  keepNothing(): void {
-    this.#heap.cacheBudget = 0;
+  /** Has this thread keep little freed memory. One kept slot can hold a whole zspage, which is much of a small pool. */
+  keepLittle(): void {
+    this.giveBack();
+    this.#heap.raiseCosts(({ pagesPerZspage }) => pagesPerZspage * this.#heap.pageSize);
   }
 
   pageStats(): { pagesUsed: number; pagesUsedMax: number; pagesCompacted: number } {

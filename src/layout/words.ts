@@ -51,6 +51,10 @@ export const enum Header {
   SeatTop,
   /** Counts recoveries, so that a structure in the annex can tell when to look at its own locks. */
   Recoveries,
+  /** Whether any thread has ever taken slots from another's cache. */
+  SlotsStolen,
+  /** Counts the releasing compactor's ticks. Freed pages are stamped with it. */
+  Tick,
   PageLock = 48,
   /** Truth: no page above this was ever used. */
   PageTop,
@@ -58,6 +62,11 @@ export const enum Header {
   PagesUsedMax,
   /** 64 bits. */
   PagesCompacted,
+  /** The free pages that the system has not got back. */
+  PagesResident = PagesCompacted + 2,
+  /** Where the sliced compaction stands: a `Stage`, and the last entry swept. Only advice, so they have no lock. */
+  SliceStage = 64,
+  SliceCursor,
   EntryLock = 80,
   /** Truth: no entry above this was ever used. */
   EntryTop,
@@ -72,8 +81,7 @@ export const enum Header {
 
 export const enum Alert {
   Destroyed = 1,
-  FewPages = 2,
-  FewEntries = 4,
+  FewEntries = 2,
 }
 
 /** A class's record. All but the lock is derived. */
@@ -123,6 +131,7 @@ export const enum Page {
   Next,
   /** The offset of the first slot that starts in this page. */
   FirstSlot,
+  /** In a free page: one more than the `Tick` at which it was freed, or 0 if it is not resident. Only advice. */
   Used,
   List,
   Before,
@@ -140,7 +149,7 @@ export const enum Owner {
 export const enum Entry {
   /** Truth: see `State`. */
   State,
-  /** Truth: the location, or 0 for none. Changes only under the lock of the slot's class. */
+  /** Truth: the location, or 0 for none. Changes only under the lock of the slot's class. See also `upkeep/steal.ts`. */
   Location,
   /** The size that was asked for, and `Size` flags. In a thread's cache: the next cached entry, inverted and so negative. */
   Size,

@@ -5,6 +5,7 @@
 
 interface Builtins {
   fs: typeof import('node:fs');
+  module: typeof import('node:module');
   os: typeof import('node:os');
   timers: typeof import('node:timers');
   worker_threads: typeof import('node:worker_threads');

@@ -7,7 +7,7 @@ import { Alert, Header } from '../layout/words.js';
 import { publishWitness } from '../sync/seats.js';
 import { recover } from '../upkeep/recover.js';
 
-/** Begins a call. The one test covers all that is unusual: a destroyed or nearly full pool, unfinished work, no witness. */
+/** Begins a call. The one test covers all that is unusual: a destroyed pool, few entries, unfinished work, no witness. */
 export function enter(heap: Heap): Heap {
   if ((heap.words[Header.Alert] | heap.unfinished | heap.unwitnessed) !== 0) attend(heap);
   return heap;

@@ -4,7 +4,7 @@ import { invalidArgument, refuseConstruction } from '../errors.js';
 import { entryOf, generationOf, type Handle } from '../layout/handle.js';
 import { createPoolBuffer } from '../layout/header.js';
 import { read, readInto, readString, write } from '../heap/access.js';
-import { allocateFast, finishRelease, Released, releaseFast, unmapFast } from '../heap/fast-path.js';
+import { allocateFast, finishRelease, putFast, Released, releaseFast, unmapFast } from '../heap/fast-path.js';
 import type { Heap } from '../heap/heap.js';
 import { map, unmap } from '../heap/mappings.js';
 import { exists, invalidHandle, sizeIfLive } from '../heap/objects.js';
@@ -136,8 +136,10 @@ export class Pool {
 
   /** Allocates an object that holds a copy of `bytes`, or a string as UTF-8. It may be empty. */
   put(bytes: Bytes | string): Handle {
-    const heap = this.#enter();
-    return allocateFilled(heap, toContent(heap, bytes));
+    if (this.#isDetached) this.#refuse();
+    const heap = this.#heap;
+    const handle = putFast(heap, bytes);
+    return handle !== 0 ? handle : allocateFilled(enter(heap), toContent(heap, bytes));
   }
 
   /** A new scope, owned by this thread. Closing it frees all that any thread has allocated in it. */

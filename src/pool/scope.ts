@@ -3,7 +3,7 @@ import { type Bytes, toObjectSize } from '../arguments.js';
 import { invalidArgument, show, ZsmallocError } from '../errors.js';
 import { bracket } from '../heap/bracket.js';
 import type { Heap } from '../heap/heap.js';
-import { invalidHandle } from '../heap/objects.js';
+import { confirm, type Content, draft, invalidHandle } from '../heap/objects.js';
 import { Pinned, unpin } from '../heap/pins.js';
 import {
   admit,
@@ -13,6 +13,7 @@ import {
   keepOut,
   Kept,
   openScope,
+  type Newcomer,
   type ScopeName,
   scopeOfId,
 } from '../heap/scopes.js';
@@ -22,7 +23,7 @@ import { INSPECT, type Inspect } from '../platform/host.js';
 import { recoverFully } from '../upkeep/recover.js';
 import type { Attachment } from './attachment.js';
 import { enter, isDestroyed } from './calls.js';
-import { type Content, demand, draftFilled, outOfMemory, supply, toContent } from './slow-path.js';
+import { demand, outOfMemory, supply, toContent } from './slow-path.js';
 
 /** A scope as any thread can use it. The handles are ordinary ones, and `pool.free` may free them early. */
 export interface JoinedScope {
@@ -80,7 +81,7 @@ class Joined implements JoinedScope {
     const word = supply(heap, toObjectSize(size, heap.settings.maxObjectSize));
     if (word < 0) return undefined;
     const { scope, serial } = this.#name;
-    return bracket(heap, admit, heap, { scope, serial, draft: 0, word }) || this.#refuse(heap);
+    return bracket(heap, admitAndConfirm, heap, { scope, serial, draft: 0, word }) || this.tryMalloc(size);
   }
 
   calloc(size: number): Handle {
@@ -119,21 +120,26 @@ class Joined implements JoinedScope {
   #fill(heap: Heap, content: Content): Handle {
     const { scope, serial } = this.#name;
     return (
-      bracket(heap, fillAndAdmit, heap, { scope, serial, word: demand(heap, content), content }) || this.#refuse(heap)
+      bracket(heap, fillAndAdmit, heap, { scope, serial, word: demand(heap, content), content }) ||
+      this.#fill(this.#open(), content)
     );
-  }
-
-  /** The scope has closed since the call began, and what was readied for the object may be large. */
-  #refuse(heap: Heap): never {
-    bracket(heap, tidy, heap, undefined);
-    throw closed(heap, this.#id);
   }
 }
 
+/** Like the next, it returns 0 if the scope has closed or the slot was stolen. The caller then starts again. */
+function admitAndConfirm(heap: Heap, newcomer: Newcomer): Handle | 0 {
+  const handle = admit(heap, newcomer);
+  if (handle !== 0) return confirm(heap, handle);
+  // What was readied may be large.
+  tidy(heap);
+  return 0;
+}
+
 function fillAndAdmit(heap: Heap, { scope, serial, word, content }: Order): Handle | 0 {
-  const draft = draftFilled(heap, word, content);
-  const handle = admit(heap, { scope, serial, draft, word });
-  if (handle === 0) unpin(heap, draft, Pinned.Directly);
+  const entry = draft(heap, word, content);
+  if (entry === 0) return 0;
+  const handle = admit(heap, { scope, serial, draft: entry, word });
+  if (handle === 0) unpin(heap, entry, Pinned.Directly);
   return handle;
 }
 

@@ -2,21 +2,18 @@
 import { type Bytes, objectTooLarge, toBytes, toObjectSize } from '../arguments.js';
 import { show, ZsmallocError } from '../errors.js';
 import { bracket, transaction } from '../heap/bracket.js';
-import { copyIn, zero } from '../heap/copy.js';
 import type { Heap } from '../heap/heap.js';
-import { allocate, draft, invalidHandle, publish, release } from '../heap/objects.js';
+import { allocate, confirm, type Content, draft, invalidHandle, publish, release } from '../heap/objects.js';
 import { pageCount } from '../heap/pages.js';
-import { locate } from '../heap/pins.js';
-import { drain, pagesFor, stock } from '../heap/thread-cache.js';
+import { drain, isStocked, pagesFor, stock } from '../heap/thread-cache.js';
 import type { Handle } from '../layout/handle.js';
-import { type EntryIndex, Header, Size } from '../layout/words.js';
+import { Header, Size } from '../layout/words.js';
 import { sharedText } from '../platform/text.js';
 import { compact } from '../upkeep/compact.js';
 import { recoverFully } from '../upkeep/recover.js';
+import { compactAhead } from '../upkeep/slices.js';
+import { stealSlots } from '../upkeep/steal.js';
 import { enter } from './calls.js';
-
-/** What a new object is to hold: these bytes, or so many zeros. */
-export type Content = Uint8Array | number;
 
 /** The bytes of a string are good until the next use of `sharedText`. */
 export function toContent(heap: Heap, given: Bytes | string): Uint8Array {
@@ -28,8 +25,16 @@ export function toContent(heap: Heap, given: Bytes | string): Uint8Array {
 }
 
 export function tryAllocateSlowly(heap: Heap, given: number): Handle | undefined {
-  const word = supply(heap, toObjectSize(given, enter(heap).settings.maxObjectSize));
-  return word < 0 ? undefined : bracket(heap, allocate, heap, word);
+  const size = toObjectSize(given, enter(heap).settings.maxObjectSize);
+  for (let word = supply(heap, size); word >= 0; word = supply(heap, size)) {
+    const handle = bracket(heap, allocateAndConfirm, heap, word);
+    if (handle !== 0) return handle;
+  }
+  return undefined;
+}
+
+function allocateAndConfirm(heap: Heap, word: number): Handle | 0 {
+  return confirm(heap, allocate(heap, word));
 }
 
 export function allocateSlowly(heap: Heap, size: number): Handle {
@@ -40,18 +45,12 @@ export function allocateSlowly(heap: Heap, size: number): Handle {
 
 /** It has no handle until its bytes are in place, so a failure leaves none. */
 export function allocateFilled(heap: Heap, content: Content): Handle {
-  return bracket(heap, fillAndPublish, heap, { word: demand(heap, content), content });
+  return bracket(heap, fillAndPublish, heap, { word: demand(heap, content), content }) || allocateFilled(heap, content);
 }
 
-function fillAndPublish(heap: Heap, { word, content }: { word: number; content: Content }): Handle {
-  return publish(heap, draftFilled(heap, word, content));
-}
-
-export function draftFilled(heap: Heap, word: number, content: Content): EntryIndex {
-  const entry = draft(heap, word);
-  if (typeof content === 'number') zero(heap, locate(heap, entry), content);
-  else if (content.length > 0) copyIn(heap, locate(heap, entry), 0, content);
-  return entry;
+function fillAndPublish(heap: Heap, { word, content }: { word: number; content: Content }): Handle | 0 {
+  const entry = draft(heap, word, content);
+  return entry === 0 ? 0 : publish(heap, entry);
 }
 
 export function releaseSlowly(heap: Heap, handle: Handle): void {
@@ -68,18 +67,25 @@ export function demand(heap: Heap, content: Content): number {
 
 /** As `stock`, by every means that the pool has. */
 export function supply(heap: Heap, size: number): number {
-  if (size <= heap.pageSize && heap.ready[heap.indexBySize[(size + 15) >> 4]] !== 0) return size;
+  if (isStocked(heap, size)) return size;
   return size > heap.settings.capacity ? -1 : bracket(heap, stockByAnyMeans, heap, size);
 }
 
 function stockByAnyMeans(heap: Heap, size: number): number {
+  compactAhead(heap);
   let word = stock(heap, size);
+  if (word >= 0) return word;
+  drain(heap);
+  word = stock(heap, size);
   if (word >= 0) return word;
   recoverFully(heap, false);
   drain(heap);
   word = stock(heap, size);
-  // Compaction frees no handles. Other threads may take the pages first, and then it is worth going on.
-  for (let freed = heap.spareCount; word < 0 && freed > 0; word = stock(heap, size)) freed = compact(heap);
+  // Neither of these frees handles. Other threads may take the pages first, and then it is worth going on.
+  for (let isHopeful = heap.spareCount > 0, mayTakeSlots = true; word < 0 && isHopeful; word = stock(heap, size)) {
+    isHopeful = compact(heap) > 0;
+    if (!isHopeful && mayTakeSlots) [isHopeful, mayTakeSlots] = [stealSlots(heap), false];
+  }
   return word;
 }
 

@@ -63,13 +63,16 @@ function checkSet(what: string, set: IndexSet, top: number, isFree: (index: numb
 function checkPages(heap: Heap): Fault {
   const { words } = heap;
   const top = words[Header.PageTop];
+  let resident = 0;
   for (let page = 1; page <= top; page++) {
     const owner = words[heap.pageRecord(page) + Page.Owner];
+    if (owner === 0 && words[heap.pageRecord(page) + Page.Used] !== 0) resident++;
     if (owner === 0) continue;
     const zspage = heap.zspageOf(page);
     const isChained = zspage <= top && words[heap.pageRecord(zspage) + Page.Owner] === owner;
     if (!isChained || heap.classOfPage(page) === undefined) return `page ${page} belongs to no zspage of any class`;
   }
+  if (words[Header.PagesResident] !== resident) return `${resident} free pages are resident, and the counter disagrees`;
   if (words[Header.PagesUsedMax] < words[Header.PagesUsed]) return 'more pages are in use than ever were';
   return (
     checkSet('page', heap.freePages, top, (page) => heap.zspageOf(page) === 0, words[Header.PagesUsed]) ??
@@ -129,7 +132,8 @@ function checkState(heap: Heap, entry: EntryIndex): Fault {
   } else if ((state & State.StatusMask) === State.Idle) {
     if (seat === 0 && location !== 0) fault = 'is free but has a slot';
   } else if (location === 0) {
-    fault = 'is an object with no slot';
+    // It may be an object that was being made as its slot was stolen.
+    if (words[Header.SlotsStolen] === 0) fault = 'is an object with no slot';
   } else if (seat === heap.seat && mappingOf(heap, entry)?.pin !== Pinned.Directly) {
     fault = 'is pinned by this thread, which has not mapped it';
   } else {
@@ -259,7 +263,12 @@ function checkThread(heap: Heap): Fault {
   for (const sizeClass of heap.geometry.classes) {
     for (let entry = heap.ready[sizeClass.index]; entry !== 0; entry = ~words[heap.entryRecord(entry) + Entry.Size]) {
       const page = heap.pageOf(words[heap.entryRecord(entry) + Entry.Location]);
-      if (entry >>> 0 > heap.maxObjects || !isOwn(entry) || heap.classOfPage(page) !== sizeClass || --unlisted < 0) {
+      if (
+        entry >>> 0 > heap.maxObjects ||
+        !isOwn(entry) ||
+        (page !== 0 && heap.classOfPage(page) !== sizeClass) ||
+        --unlisted < 0
+      ) {
         return `this thread's cache for class ${sizeClass.index} holds entry ${entry}, which is not ready`;
       }
     }

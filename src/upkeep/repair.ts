@@ -26,11 +26,17 @@ export function repair(heap: Heap, lock: number): void {
 function repairPages(heap: Heap): void {
   const top = heap.words[Header.PageTop];
   let used = 0;
+  let resident = 0;
   heap.freePages.clear(top);
   for (let page = 1; page <= top; page++) {
-    if (heap.zspageOf(page) === 0) heap.freePages.add(page);
-    else used++;
+    if (heap.zspageOf(page) !== 0) {
+      used++;
+      continue;
+    }
+    heap.freePages.add(page);
+    if (heap.words[heap.pageRecord(page) + Page.Used] !== 0) resident++;
   }
+  heap.words[Header.PagesResident] = resident;
   heap.runs?.refresh(0, top >> 5);
   setPagesUsed(heap, used);
 }

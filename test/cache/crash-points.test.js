@@ -5,7 +5,7 @@ import { bytesOf, same } from '../support/helpers.js';
 import { bundle } from '../support/instrument.js';
 
 let code;
-beforeAll(async () => (code = await bundle()));
+beforeAll(async () => (code = await bundle([], ['cache'])));
 
 const OLD = bytesOf(1, 9000);
 const NEW = bytesOf(2, 6000);

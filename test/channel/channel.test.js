@@ -203,7 +203,8 @@ test('a channel behaves as an array', () => {
         const message = size % 3 ? bytesOf(size, size) : 'x'.repeat(size);
         if (name === 'send' && channel.trySend(message)) model.push({ message, attempt: 1 });
         else if (name === 'send') assert(model.length > 0, 'an empty channel refused a message');
-        if (name === 'receive') (assert(isFirst(channel.tryReceive())), model.shift());
+        if (name === 'receive') assert(isFirst(channel.tryReceive()));
+        if (name === 'receive') model.shift();
         if (name === 'compact') channel.pool.compact();
         let left = Math.min(size % 4, model.length - 1);
         const handle = (got, attempt) => {

@@ -5,7 +5,7 @@ import { bytesOf, codeOf, same } from '../support/helpers.js';
 import { bundle } from '../support/instrument.js';
 
 let code;
-beforeAll(async () => (code = await bundle()));
+beforeAll(async () => (code = await bundle([], ['channel'])));
 
 const CAPACITY = 32 * 4096;
 const MESSAGES = [bytesOf(1, 100), bytesOf(2, 9000), bytesOf(3, 40), bytesOf(4, 40_000)];

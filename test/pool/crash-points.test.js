@@ -1,11 +1,11 @@
 import assert from 'node:assert/strict';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { createWorld, EXCEPTION_MODES, forEachPoint } from '../support/crash-rig.js';
-import { bytesOf, fragment, MiB, same } from '../support/helpers.js';
+import { bytesOf, fragment, MiB, releaseAll, same } from '../support/helpers.js';
 import { bundle } from '../support/instrument.js';
 
 let code;
-beforeAll(async () => (code = await bundle()));
+beforeAll(async () => (code = await bundle([], [])));
 
 const OPTIONS = { capacity: 2 * MiB, maxThreads: 3, lockTimeoutMs: 200 };
 
@@ -97,22 +97,47 @@ const OPERATIONS = {
     return { run: () => assert(victim.compact() > 0), after: () => other.unmap(pinned) };
   },
   'put of a large object into a run': ({ victim }) => ({
-    run: () => victim.put(bytesOf(1, 150_000)),
-    makes: bytesOf(1, 150_000),
+    run: () => victim.put(bytesOf(1, 70_000)),
+    makes: bytesOf(1, 70_000),
   }),
   'put of a large object into scattered pages': ({ victim, other, model }) => {
-    for (const [handle, bytes] of fragment(other, 20, 4096)) model.set(handle, bytes);
-    model.set(other.malloc(488 * 4096), undefined);
+    for (const [handle, bytes] of fragment(other, 8, 4096)) model.set(handle, bytes);
+    model.set(other.malloc(500 * 4096), undefined);
     other.stats();
-    return { run: () => victim.put(bytesOf(1, 40_000)), makes: bytesOf(1, 40_000) };
+    return { run: () => victim.put(bytesOf(1, 20_000)), makes: bytesOf(1, 20_000) };
   },
   'free of a large object': ({ victim, other, model }) => {
-    const [handle] = add(other, model, 1, 150_000);
+    const [handle] = add(other, model, 1, 70_000);
     return { run: () => victim.free(handle), ends: handle };
   },
   'moves of large slots': ({ victim, other, model }) => {
     for (const [handle, bytes] of fragment(other, 16, 4100)) model.set(handle, bytes);
     return { run: () => assert(victim.compact() > 0) };
+  },
+  "malloc that takes an idle thread's slots": ({ victim, other, model }) => {
+    const cached = other.malloc(1024);
+    for (let i = 0; i < 511; i++) model.set(other.malloc(4096), undefined);
+    other.free(cached);
+    return { run: () => victim.malloc(4096), makes: true, isFull: true };
+  },
+  'slices of compaction': ({ victim, other, model, lib }) => {
+    for (const [handle, bytes] of fragment(other, 16, 1024, 4)) model.set(handle, bytes);
+    other.stats();
+    const progress = { objectsMoved: 0, pagesFreed: 0 };
+    const run = () => {
+      for (let i = 0; i < 4; i++) lib.slice(lib.heapOf(victim), progress);
+      assert(progress.pagesFreed > 0);
+    };
+    return { run };
+  },
+  'moving down and giving back': ({ victim, other, model, lib }) => {
+    const low = Array.from({ length: 20 }, () => other.malloc(4096));
+    const [pinned] = add(other, model, 1, 4096);
+    add(other, model, 2, 2048);
+    for (const handle of low) other.free(handle);
+    other.stats();
+    other.map(pinned, 'ro');
+    return { run: () => assert(releaseAll(lib, victim) > 0), after: () => other.unmap(pinned) };
   },
   'detach with caches and pins': ({ victim, other, model }) => {
     victim.map(add(other, model, 1, 100)[0]);
@@ -146,7 +171,14 @@ function stage(name, using = code) {
   const thread = world.stoppable();
   const victim = thread.lib.Pool.attach(other.buffer);
   const model = new Map();
-  return { world, other, thread, victim, model, operation: OPERATIONS[name]({ victim, other, model }) };
+  return {
+    world,
+    other,
+    thread,
+    victim,
+    model,
+    operation: OPERATIONS[name]({ victim, other, model, lib: thread.lib }),
+  };
 }
 
 function killEverywhere(name, using) {
@@ -156,7 +188,7 @@ function killEverywhere(name, using) {
     // Half the time the survivor runs into the wreck before it recovers.
     if (point % 2 === 0)
       for (const [handle, bytes] of model) assert(!bytes || !other.has(handle) || same(other.read(handle), bytes));
-    if (point % 4 === 0) other.free(other.malloc(40));
+    if (point % 4 === 0 && !operation.isFull) other.free(other.malloc(40));
     other.recover();
     operation.after?.();
     assertWhole(other, model, operation);

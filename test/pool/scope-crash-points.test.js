@@ -5,7 +5,7 @@ import { bytesOf, MiB, same } from '../support/helpers.js';
 import { bundle } from '../support/instrument.js';
 
 let code;
-beforeAll(async () => (code = await bundle()));
+beforeAll(async () => (code = await bundle([], [])));
 
 /** Each returns the operation to stop. `scope` is the survivor's, and `spared` gets what may outlive it. */
 const OPERATIONS = {

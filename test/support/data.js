@@ -37,3 +37,18 @@ export function fragment(pool, count, size, step = 2) {
   handles.forEach((handle, i) => (i % step === 0 ? model.set(handle, bytesOf(i, size)) : pool.free(handle)));
   return model;
 }
+
+/** Gives memory back as a compactor does, with a stand-in for the system that zeroes its pages, which straddle ours. */
+export function releaseAll({ heapOf, packDown, releaseDisused }, pool, step = () => {}) {
+  const discard = (start, length) => {
+    const [from, to] = [
+      Math.ceil((start + 16) / 4096) * 4096 - 16,
+      Math.floor((start + length + 16) / 4096) * 4096 - 16,
+    ];
+    for (let i = 0; i < 30; i++) step();
+    new Uint8Array(pool.buffer).fill(0, from, to);
+    return Math.max(0, to - from);
+  };
+  packDown(heapOf(pool), { objectsMoved: 0, pagesFreed: 0 });
+  return releaseDisused(heapOf(pool), { pageSize: 4096, discard }, Infinity);
+}

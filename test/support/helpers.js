@@ -8,7 +8,7 @@ import { Worker } from 'node:worker_threads';
 import { onTestFinished } from 'vitest';
 
 export { seeded } from '../../dist/src/cli/random.js';
-export { bytesOf, codeOf, fragment, same } from './data.js';
+export { bytesOf, codeOf, fragment, releaseAll, same } from './data.js';
 
 export const MiB = 2 ** 20;
 export const root = fileURLToPath(new URL('../..', import.meta.url));

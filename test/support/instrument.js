@@ -7,12 +7,14 @@ import { readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 
 const SOURCE = fileURLToPath(new URL('../../src', import.meta.url));
+const POOL = ['index', 'pool/pool', 'upkeep/release', 'upkeep/slices'];
 
-/** `edits` are `[file, from, to]`: faults to plant. */
-export async function bundle(edits = []) {
+/** `edits` are `[file, from, to]`: faults to plant. Each step of a test loads the code anew, so name only the `structures` it needs. */
+export async function bundle(edits = [], structures = ['cache', 'channel']) {
   const { build } = await import('esbuild');
   const all = [
     ['sync/lock.ts', /const SPINS = \d+/, 'const SPINS = 2'],
+    ['upkeep/steal.ts', /const PAUSE_LOADS = \d+/, 'const PAUSE_LOADS = 1'],
     ['kit/bell.ts', /const MOST_SPINS = \d+/, 'const MOST_SPINS = 0'],
     ...edits,
   ];
@@ -26,7 +28,9 @@ export async function bundle(edits = []) {
   };
   const { outputFiles } = await build({
     stdin: {
-      contents: "export * from './index.ts'; export * from './cache/index.ts'; export * from './channel/index.ts';",
+      contents: [...POOL, ...structures.map((name) => `${name}/index`)]
+        .map((path) => `export * from './${path}.ts';`)
+        .join(''),
       resolveDir: SOURCE,
     },
     bundle: true,

@@ -3,7 +3,7 @@
  * `step`, which lets other threads run in the midst of the test's own work.
  */
 import assert from 'node:assert/strict';
-import { bytesOf, codeOf, fragment, same } from './data.js';
+import { bytesOf, codeOf, fragment, releaseAll, same } from './data.js';
 
 const SIZE = 1024;
 const options = { capacity: 2 ** 20 };
@@ -277,6 +277,40 @@ export const SCENARIOS = {
       (pool, objects, step) => (churnLarge(pool), watchMapped(pool, objects, step)),
     ],
     verify: assertIntact,
+  },
+  'giving memory back against allocation and mapping': {
+    options,
+    longestBurst: 10,
+    setUp(pool) {
+      const low = Array.from({ length: 30 }, () => pool.malloc(4096));
+      const objects = sparse(pool);
+      for (const handle of low) pool.free(handle);
+      return objects;
+    },
+    threads: [(pool, _, step, lib) => releaseAll(lib, pool, step), putSome(200), watchOften],
+    verify: (pool, objects, values) => assertIntact(pool, [...objects, ...values[1]]),
+  },
+  "a thief of cached slots against their owner's malloc": {
+    options,
+    longestBurst: 12,
+    setUp: (pool) => void Array.from({ length: 255 }, () => pool.malloc(4096)),
+    threads: [
+      (pool) =>
+        Array.from({ length: 4 }, () => pool.tryMalloc(4096))
+          .filter(Boolean)
+          .map((handle) => (pool.write(handle, bytesOf(1, 4096)), [handle, bytesOf(1, 4096)])),
+      (pool, _, step) => {
+        for (let i = 0; i < 150; i++) {
+          const handle = pool.tryMalloc(SIZE);
+          if (handle === undefined) return;
+          pool.write(handle, bytesOf(i, SIZE));
+          assertIntact(pool, [[handle, bytesOf(i, SIZE)]]);
+          pool.free(handle);
+          for (let idle = 0; idle < 40; idle++) step();
+        }
+      },
+    ],
+    verify: (pool, _, [made]) => assertIntact(pool, made),
   },
   'scope: close against malloc, free and keep': {
     options: large,

@@ -101,7 +101,7 @@ parentPort.on('message', (run) => {
   const report = {};
   isScheduled = true;
   try {
-    report.value = scenario.threads[me](subject, run.data, step);
+    report.value = scenario.threads[me](subject, run.data, step, lib);
     subject.detach();
   } catch (error) {
     if (error !== KILLED) report.error = error.stack;

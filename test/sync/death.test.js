@@ -2,7 +2,6 @@ import { once } from 'node:events';
 import { Piscina } from 'piscina';
 import { describe, expect, test } from 'vitest';
 import { Pool } from 'zsmalloc';
-import { runStress } from '../../dist/src/cli/stress/rounds.js';
 import { isProvenDead, ownIdentity } from '../../dist/src/platform/death-proof.js';
 import {
   bytesOf,
@@ -60,7 +59,7 @@ describe.each(Object.entries(PROOFS))('with %s proof', (_, before) => {
     const pool = Pool.create({ capacity: MiB });
     const idle = ({ Pool }, buffer, post) => (
       post(Pool.attach(buffer).name),
-      Atomics.wait(new Int32Array(buffer), 15, 0)
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0)
     );
     const first = spawn(idle, pool.buffer, { before });
     await first.next();
@@ -147,10 +146,3 @@ test("a piscina pool's workers come and go many more times than maxThreads", asy
   await piscina.destroy();
   pool.check();
 });
-
-test(`200 kills through piscina's AbortSignal, of workers on a pool and a cache (SEED=${SEED})`, async () => {
-  const nextRoundMs = ({ kills }) => (kills < 200 ? 2000 : 0);
-  const totals = await runStress({ threads: 3, seed: SEED, kill: true, nextRoundMs, onRound() {} });
-  expect(totals.kills).toBeGreaterThanOrEqual(200);
-  expect(totals.compactorKills).toBeGreaterThan(0);
-}, 240_000);

@@ -23,11 +23,11 @@ test('a seed replays the same interleaving, in which threads sleep', async () =>
 
 describe('finds a planted race, and finds it again from its seed', () => {
   test.each([
-    ['a mover that ignores pins', 'map against move', ['upkeep/compact.ts', /if \(isPinned\(.*\) \{/, 'if (false) {']],
+    ['a mover that ignores pins', 'map against move', ['upkeep/moves.ts', 'isHeld ? 0 :', '']],
     [
       'a mover that does not flag the location',
       'write against move',
-      ['upkeep/compact.ts', 'from | Moving.Flag', 'from'],
+      ['upkeep/moves.ts', 'from | Moving.Flag', 'from'],
     ],
     [
       'pin lists that nobody reads',

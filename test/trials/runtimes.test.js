@@ -20,6 +20,16 @@ test.each([
   expect(JSON.parse(await run(app, installed(path), ...flags, 'runtime.js'))).toEqual(PASSED);
 });
 
+// The application has no koffi.
+test.each([
+  ['Node 24', /^ERR_ZS_UNSUPPORTED .*npm install koffi/, 'node24/bin/node'],
+  ['Node 26', /^true true true/, 'node26/bin/node'],
+  ['Bun', /^true true true/, '@oven/bun-linux-x64/bin/bun'],
+  ['Deno', /^true true true/, '@deno/linux-x64-glibc/deno', 'run', '--allow-all'],
+])('%s gives memory back by its own means, or says what to install', async (_, outcome, path, ...flags) => {
+  expect(await run(app, installed(path), ...flags, 'release.js')).toMatch(outcome);
+});
+
 /** `node(...args)` runs that system's Node in the application, and resolves to what it printed. */
 function trySystem(system, node) {
   test('is that system', async () => {

@@ -82,11 +82,14 @@ function freeAnEntry(table: Table): boolean {
 function draftRecord(table: Table, change: Change): Outcome {
   const { pageSize } = table;
   const { record } = change;
-  for (let start = (record.length - 1) & -pageSize; start >= 0; start -= pageSize) {
+  for (let start = (record.length - 1) & -pageSize; start >= 0;) {
     const size = Math.min(pageSize, record.length - start);
     const stocked = stock(table, size);
     if (stocked === NO_STOCK) return table.room.lacksNumbers ? Outcome.NoObjects : Outcome.NoPages;
-    change.head = draftPiece(table, record, start, stocked, change.head);
+    const piece = draftPiece(table, record, start, stocked, change.head);
+    if (piece === 0) continue;
+    change.head = piece;
+    start -= pageSize;
   }
   return Outcome.Done;
 }

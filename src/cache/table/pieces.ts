@@ -9,7 +9,7 @@ import { Node, Tag } from './words.js';
 /** A key's length is not known before its record is loaded. Most keys end by here. */
 const USUAL_KEY_END = 96;
 
-/** Drafts the piece of `record` that starts at `start`, in front of `next`. */
+/** Drafts the piece of `record` that starts at `start`, in front of `next`. Returns 0 as `Objects.draft` does. */
 export function draftPiece(
   table: Table,
   record: CacheRecord,
@@ -19,6 +19,7 @@ export function draftPiece(
 ): ObjectNumber {
   const { objects, nodes } = table;
   const piece = objects.draft(stock, record.slice(start, Math.min(table.pageSize, record.length - start)));
+  if (piece === 0) return 0;
   // Before `publish`, so that a stripe's repair can tell any live piece that is its own.
   nodes[piece * Node.Words + Node.Hash] = record.hash;
   nodes[piece * Node.Words + Node.Tag] =

@@ -87,7 +87,7 @@ export class Table implements Paging {
     this.pageSize = annex.settings.pageSize | 0;
     this.hugeClassSize = kit.room.hugeSize;
     this.compression = settings.compression;
-    if (annex.settings.capacity < THREAD_CACHES_FROM) kit.room.keepNothing();
+    if (annex.settings.capacity < THREAD_CACHES_FROM) kit.room.keepLittle();
   }
 
   /** Starts `record` anew with a key and its hash, and returns it. */

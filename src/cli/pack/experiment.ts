@@ -1,8 +1,8 @@
 /** One run of the experiment, at one chain size. */
 import type { Piscina } from 'piscina';
-import { startCompactor } from '../../compactor/index.js';
 import { Pool, type PoolStats } from '../../index.js';
 import { addTally, emptyTally, type MmStat, mmStatOf } from '../../zram/mm-stat.js';
+import { startReleasing } from '../releasing.js';
 import { showProgress } from '../text.js';
 import { createTable } from './disk.js';
 import { type Extent, type Input, type OnSkip, PAGE_SIZE } from './files.js';
@@ -25,6 +25,8 @@ export interface Run {
   readonly before: Snapshot;
   readonly after: Snapshot;
   readonly objectsMoved: number;
+  /** The whole process's, before and after compaction. */
+  readonly resident: { readonly before: number; readonly after: number; readonly isReleased: boolean };
 }
 
 export interface Experiment {
@@ -90,10 +92,12 @@ export async function runExperiment(
 
   await runStep('freeing', 'free', freeShare * FREED_FIRST);
   const before = snapshot();
-  const compactor = await startCompactor(pool);
+  const compactor = await startReleasing(pool);
+  const residentBefore = process.memoryUsage.rss();
   try {
     await runStep('freeing beside the compactor', 'free', freeShare);
     await compactor.compactNow();
+    const resident = { before: residentBefore, after: process.memoryUsage.rss(), isReleased: compactor.releasesMemory };
     const again = await runStep('verifying the rest', 'verify');
     pool.check();
     return {
@@ -103,6 +107,7 @@ export async function runExperiment(
       verifiedAgainBytes: again.verifiedBytes,
       mmStat: mmStatOf(tally, tally.hugePages, stored),
       stored,
+      resident,
       before,
       after: snapshot(),
       objectsMoved: (await compactor.stats()).objectsMoved,

@@ -23,6 +23,8 @@ export function describeRun(run: Run): string {
     table([Object.keys(run.mmStat), Object.values(run.mmStat).map(String)]),
     `\nRead back and verified ${grouped(run.verifiedBytes)} bytes of ${counted(run.files, 'file')}.`,
     `Freed pages at random. The compactor moved ${counted(run.objectsMoved, 'object')}.`,
+    `The process's resident memory went from ${inBytes(run.resident.before)} to ${inBytes(run.resident.after)}` +
+      (run.resident.isReleased ? '.' : '. Giving memory back needs Linux, and koffi before Node 26.'),
     `Verified the remaining ${grouped(run.verifiedAgainBytes)} bytes again.\n`,
   ].join('\n');
 }
@@ -46,6 +48,8 @@ export function comparison(runs: readonly Run[]): string[][] {
     row('Pages after compaction', (run) => grouped(run.after.stats.pagesUsed)),
     row('Memory used / compressed, before compaction', (run) => overhead(run.before.stats)),
     row('Memory used / compressed, after compaction', (run) => overhead(run.after.stats)),
+    row('Resident memory of the process, before compaction', (run) => inBytes(run.resident.before)),
+    row('Resident memory of the process, after compaction', (run) => inBytes(run.resident.after)),
   ];
 }
 

@@ -31,6 +31,7 @@ export async function stressCommand(args: string[]): Promise<void> {
     const totals = await runStress({ threads, seed, kill, nextRoundMs, onRound });
     console.log(
       `Passed: ${grouped(totals.steps)} steps, ${grouped(totals.objectsMoved)} objects moved by the compactors, ` +
+        `${inBytes(totals.bytesReleased)} given back, ` +
         `${grouped(totals.kills)} workers and ${grouped(totals.compactorKills)} compactors killed. Nothing was damaged or leaked.`,
     );
   } catch (cause) {

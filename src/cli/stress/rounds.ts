@@ -4,9 +4,9 @@ import { Worker } from 'node:worker_threads';
 import { Piscina } from 'piscina';
 import { SharedCache } from '../../cache/index.js';
 import { Channel } from '../../channel/index.js';
-import { type Compactor, startCompactor } from '../../compactor/index.js';
 import { Pool, type PoolStats } from '../../index.js';
 import { type Draw, seeded } from '../random.js';
+import { startReleasing } from '../releasing.js';
 import { audit, auditEmptied, type Subjects } from './audit.js';
 import { type Shift, Signal } from './churn.js';
 import { LONGEST } from './patterns.js';
@@ -18,6 +18,7 @@ export interface Totals {
   kills: number;
   compactorKills: number;
   objectsMoved: number;
+  bytesReleased: number;
 }
 
 export interface StressOptions {
@@ -55,7 +56,7 @@ export async function runStress(options: StressOptions): Promise<Totals> {
     }),
     options,
     draw: seeded(options.seed),
-    totals: { rounds: 0, steps: 0, kills: 0, compactorKills: 0, objectsMoved: 0 },
+    totals: { rounds: 0, steps: 0, kills: 0, compactorKills: 0, objectsMoved: 0, bytesReleased: 0 },
   };
   try {
     for (let ms = options.nextRoundMs(rig.totals); ms > 0; ms = options.nextRoundMs(rig.totals)) {
@@ -137,16 +138,20 @@ async function runCompactors(rig: Rig, signals: Int32Array): Promise<void> {
   const { options, totals, draw } = rig;
   const tend = async (pool: Pool): Promise<void> => {
     while (!isOver(signals)) {
-      const worker = new Worker(new URL('../../../workers/compactor.js', import.meta.url));
-      const compactor: Compactor = await startCompactor(pool, { threshold: 0, worker });
+      let worker: Worker | undefined;
+      const compactor = await startReleasing(pool, () => {
+        worker = new Worker(new URL('../../../workers/compactor.js', import.meta.url));
+        return { threshold: 0, worker };
+      });
       const end = options.kill ? performance.now() + draw(2000) : Infinity;
-      while (!isOver(signals) && performance.now() < end) await sleep(10);
-      const { objectsMoved } = await compactor.stats();
+      while (!isOver(signals) && performance.now() < end) await (draw(20) === 0 ? compactor.compactNow() : sleep(10));
+      const { objectsMoved, bytesReleased } = await compactor.stats();
+      totals.bytesReleased += bytesReleased;
       totals.objectsMoved += objectsMoved;
       if (!isOver(signals)) {
         const pass = compactor.compactNow().catch((): void => {});
         await sleep(draw(2));
-        await worker.terminate();
+        await worker?.terminate();
         await pass;
         totals.compactorKills++;
       }

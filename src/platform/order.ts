@@ -1,0 +1,17 @@
+/**
+ * Two orderings that x86-64 gives to plain accesses. V8 compiles each atomic as a call, and an atomic store as a full
+ * fence, which together are a third of a small `put`. Every other processor gets the atomics.
+ */
+
+const IS_X64: boolean = globalThis.process?.arch === 'x64';
+
+/** A store that no thread sees before this thread's earlier ones. Later loads may pass it. */
+export function storeRelease(words: Int32Array, at: number, value: number): void {
+  if (IS_X64) words[at] = value;
+  else Atomics.store(words, at, value);
+}
+
+/** As `Atomics.load`, but not for a loop that waits for the word to change. */
+export function loadOnce(words: Int32Array, at: number): number {
+  return IS_X64 ? words[at] : Atomics.load(words, at);
+}

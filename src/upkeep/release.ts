@@ -1,0 +1,117 @@
+/**
+ * Gives free pages back to the system. Each free page has the tick at which it was freed, so a pool that churns at a
+ * steady size keeps the pages that it goes on using.
+ */
+import type { Heap } from '../heap/heap.js';
+import { lowestBit } from '../heap/index-set.js';
+import { moveToList } from '../heap/zspages.js';
+import type { SizeClass } from '../layout/size-classes.js';
+import { Header, List, Page, type PageIndex } from '../layout/words.js';
+import { Deadline } from '../platform/clock.js';
+import type { Discarder } from '../platform/discard.js';
+import { Lock, locked } from '../sync/lock.js';
+import { pause } from '../sync/seats.js';
+import { compact, emptyMarked } from './compact.js';
+import { Mover, type Progress } from './moves.js';
+
+/** The system takes some 200 µs for this much, while nobody can take a page. */
+const BYTES_PER_HOLD = 2 ** 21;
+const BLOCKS_PER_HOLD = 256;
+
+/** The free pages that are resident and were freed at `tick` or before. It takes no lock, and so is an estimate. */
+export function countDisused(heap: Heap, tick: number): number {
+  let count = 0;
+  for (let block = heap.words[Header.PageTop] >> 5; block >= 0; block--) {
+    for (let bits = heap.freePages.block(block); bits !== 0; bits &= bits - 1) {
+      if (isDisused(heap, block * 32 + lowestBit(bits), tick)) count++;
+    }
+  }
+  return count;
+}
+
+function isDisused(heap: Heap, page: PageIndex, tick: number): boolean {
+  const stamp = heap.words[heap.pageRecord(page) + Page.Used];
+  return stamp !== 0 && stamp - 1 <= tick && heap.freePages.has(page);
+}
+
+/** Packs the objects into the lowest pages, so that the free ones lie together. Those that this frees count as disused. */
+export function packDown(heap: Heap, progress: Progress): void {
+  heap.freesForRelease = true;
+  try {
+    compact(heap, progress);
+    const used = heap.words[Header.PagesUsed];
+    // The slack keeps the last objects from moving to and fro.
+    const boundary = used + (used >> 8) + heap.settings.chainSize;
+    for (let page = heap.words[Header.PageTop]; page > boundary; page--) {
+      const sizeClass = heap.classOfPage(page);
+      const isMarked = heap.words[heap.pageRecord(heap.zspageOf(page)) + Page.List] === List.Draining;
+      if (sizeClass === undefined || sizeClass === heap.geometry.whole || isMarked) continue;
+      locked(heap, heap.classRecord(sizeClass), markOwner, { sizeClass, page });
+    }
+    emptyMarked(heap, new Mover(heap, progress, true));
+  } finally {
+    heap.freesForRelease = false;
+  }
+}
+
+function markOwner(heap: Heap, { sizeClass, page }: { sizeClass: SizeClass; page: PageIndex }): void {
+  if (heap.classOfPage(page) === sizeClass) moveToList(heap, sizeClass, heap.zspageOf(page), List.Draining);
+}
+
+interface Release {
+  readonly discarder: Discarder;
+  readonly tick: number;
+  /** The next page to look at. */
+  page: PageIndex;
+  bytes: number;
+  hasWaiters: boolean;
+}
+
+/** Releases the pages that were freed at `tick` or before, and returns the bytes. */
+export function releaseDisused(heap: Heap, discarder: Discarder, tick: number): number {
+  const release: Release = { discarder, tick, page: 1, bytes: 0, hasWaiters: false };
+  while (release.page <= heap.words[Header.PageTop]) {
+    locked(heap, Header.PageLock, releaseRun, release);
+    // A thread that has to wake first would never get the lock.
+    if (release.hasWaiters) pause(heap.threads, new Deadline(0));
+  }
+  return release.bytes;
+}
+
+/** Releases the next run, if it is near. The lock keeps its pages free, and a thread cannot die inside the system's call. */
+function releaseRun(heap: Heap, release: Release): void {
+  const { words, pageSize } = heap;
+  const { discarder, tick } = release;
+  const top = words[Header.PageTop];
+  const isFree = (page: PageIndex): boolean => page <= top && heap.freePages.has(page);
+  let first = release.page;
+  const farthest = Math.min(top, first + 32 * BLOCKS_PER_HOLD);
+  while (first <= farthest && !isDisused(heap, first, tick))
+    first = heap.freePages.block(first >> 5) === 0 ? (first | 31) + 1 : first + 1;
+  let end = first;
+  while (end <= top && (end - first) * pageSize < BYTES_PER_HOLD && isDisused(heap, end, tick)) end++;
+  release.page = end;
+  release.hasWaiters = false;
+  if (end === first) return;
+  // The system's pages straddle ours, so the range takes in free neighbours.
+  let [from, to] = [first, end];
+  while ((first - from) * pageSize < discarder.pageSize && isFree(from - 1)) from--;
+  while ((to - end) * pageSize < discarder.pageSize && isFree(to)) to++;
+  const bytes = discarder.discard(heap.layout.pageZeroByte + from * pageSize, (to - from) * pageSize);
+  for (let page = first; page < end; page++) words[heap.pageRecord(page) + Page.Used] = 0;
+  words[Header.PagesResident] -= end - first;
+  release.bytes += Math.min(bytes, (end - first) * pageSize);
+  releaseRecords(heap, discarder, first, end);
+  release.hasWaiters = (words[Header.PageLock] & Lock.Waiters) !== 0;
+}
+
+/** The records of a free page that is not resident may be all zeros, so a long run's go back too. */
+function releaseRecords(heap: Heap, discarder: Discarder, first: PageIndex, end: PageIndex): void {
+  const { slotBits, slotWordsPerPage } = heap.layout;
+  const isReleased = (page: PageIndex): boolean =>
+    heap.freePages.has(page) && heap.words[heap.pageRecord(page) + Page.Used] === 0;
+  let from = first;
+  while ((first - from) * slotWordsPerPage * 4 < discarder.pageSize && isReleased(from - 1)) from--;
+  discarder.discard(4 * heap.pageRecord(from), 4 * Page.Words * (end - from));
+  discarder.discard(4 * (slotBits + from * slotWordsPerPage), 4 * slotWordsPerPage * (end - from));
+}

@@ -1,0 +1,106 @@
+/**
+ * Compaction in bounded slices, so that no call has to sweep the whole table. It begins when half of the reserve of free
+ * pages is gone. Each thread then sweeps in proportion to the pages that it takes, at a pace that ends the sweep within
+ * another quarter of the reserve. The stage and the cursor are only advice: a race repeats or skips a little work.
+ */
+import type { Heap } from '../heap/heap.js';
+import { pageReserve, pagesFree } from '../heap/pages.js';
+import { emptySlots, estimateFreeable } from '../heap/zspages.js';
+import { freeablePages, type SizeClass } from '../layout/size-classes.js';
+import { Class, Header } from '../layout/words.js';
+import { isDraining, Mover, type Progress } from './moves.js';
+
+const enum Stage {
+  Idle,
+  Marking,
+  Sweeping,
+  Unmarking,
+}
+
+/** Work is counted in entries looked at. A slice does about this much, which takes some 100 µs. */
+const SLICE = 8192;
+const SLICES_PER_CALL = 3;
+const CHUNK = 64;
+const HOLD_WORK = 512;
+const BYTES_PER_WORK = 8;
+/** A smaller pool is compacted whole in about a millisecond. */
+const SLICED_FROM_PAGES = 512;
+
+export function isSliced(heap: Heap): boolean {
+  return heap.pageCount >= SLICED_FROM_PAGES;
+}
+
+/** Does this thread's share, if the pool is short of pages. The caller holds no class's lock. */
+export function compactAhead(heap: Heap): void {
+  if (heap.pagesOpened > 0) {
+    const reserve = pageReserve(heap);
+    const top = heap.words[Header.EntryTop];
+    const isDue = isSliced(heap) && wantsSlice(heap, reserve / 2);
+    heap.sweepDebt = isDue ? Math.min(top, heap.sweepDebt + Math.ceil((4 * heap.pagesOpened * top) / reserve)) : 0;
+    heap.pagesOpened = 0;
+  }
+  for (let count = 0; count < SLICES_PER_CALL && heap.sweepDebt > 0; count++) {
+    heap.sweepDebt -= slice(heap, { objectsMoved: 0, pagesFreed: 0 }, heap.sweepDebt);
+    if (heap.words[Header.SliceStage] === Stage.Idle) heap.sweepDebt = 0;
+  }
+}
+
+/** Whether a sweep is under way, or would be worth it with fewer than `low` pages free. */
+export function wantsSlice(heap: Heap, low: number): boolean {
+  if (heap.words[Header.SliceStage] !== Stage.Idle) return true;
+  return pagesFree(heap) < low && estimateFreeable(heap) >= pageReserve(heap) / 4;
+}
+
+/** Takes the sweep a slice further, or begins one. Returns how many entries it looked at, which is about `wanted` at most. */
+export function slice(heap: Heap, progress: Progress, wanted: number = SLICE): number {
+  const { words } = heap;
+  const mover = new Mover(heap, progress, false);
+  const begin = (stage: Stage): void => {
+    Atomics.store(words, Header.SliceCursor, 0);
+    Atomics.store(words, Header.SliceStage, stage);
+  };
+  if (words[Header.SliceStage] === Stage.Idle) begin(Stage.Marking);
+  let looked = 0;
+  for (let work = 0; work < SLICE && looked < wanted;) {
+    const stage = Atomics.load(words, Header.SliceStage);
+    if (stage === Stage.Idle) break;
+    if (stage === Stage.Sweeping) {
+      const first = Atomics.add(words, Header.SliceCursor, CHUNK) + 1;
+      const top = Atomics.load(words, Header.EntryTop);
+      work += CHUNK + mover.sweep(first, Math.min(top, first + CHUNK - 1)) / BYTES_PER_WORK;
+      looked += CHUNK;
+      if (first + CHUNK <= top) continue;
+      mover.finish();
+      begin(Stage.Unmarking);
+    } else {
+      const isDone = stage === Stage.Marking ? !markSome(heap, mover) : !unmarkSome(heap, mover);
+      if (isDone) begin(stage === Stage.Marking ? Stage.Sweeping : Stage.Idle);
+      work += HOLD_WORK;
+    }
+  }
+  mover.finish();
+  return looked;
+}
+
+/** Marks in the class with the most to gain, until a sweep has enough to do. Returns whether it marked any. */
+function markSome(heap: Heap, mover: Mover): boolean {
+  const drainingOf = (sizeClass: SizeClass): number => heap.words[heap.classRecord(sizeClass) + Class.Draining];
+  let [marked, most, best] = [0, 0, heap.geometry.classes[0]];
+  for (const sizeClass of heap.geometry.classes) {
+    const pages = drainingOf(sizeClass) * sizeClass.pagesPerZspage;
+    const gain = freeablePages(sizeClass, emptySlots(heap, sizeClass)) - pages;
+    marked += pages;
+    if (gain > most) [most, best] = [gain, sizeClass];
+  }
+  // Much more than the reserve would be too many moves for the sweep's pace.
+  if (most === 0 || marked >= 1.5 * pageReserve(heap)) return false;
+  const before = drainingOf(best);
+  mover.mark(best);
+  return drainingOf(best) > before;
+}
+
+function unmarkSome(heap: Heap, mover: Mover): boolean {
+  const sizeClass = heap.geometry.classes.find((each) => isDraining(heap, each));
+  if (sizeClass !== undefined) mover.unmark(sizeClass);
+  return sizeClass !== undefined;
+}

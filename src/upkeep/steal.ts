@@ -1,0 +1,78 @@
+/**
+ * Takes the slots out of other threads' caches, for an allocation that would otherwise fail. Those threads may sleep
+ * for ever, and one cached slot can hold a whole zspage. Their entries stay theirs, with no location.
+ *
+ * A thief flags a location and then reads the state. An owner writes the state and then reads the location, so one of
+ * the two sees the other. `malloc` does so with plain accesses, which a processor may reorder for some nanoseconds, so
+ * the thief lets microseconds pass between its two steps. If even that fails, `locate` finds the object a slot.
+ */
+import type { Heap } from '../heap/heap.js';
+import { countVacated, vacateSlot } from '../heap/zspages.js';
+import type { SizeClass } from '../layout/size-classes.js';
+import { Entry, type EntryIndex, Header, Moving, State } from '../layout/words.js';
+import { now } from '../platform/clock.js';
+import { Phase } from '../sync/claims.js';
+import { locked } from '../sync/lock.js';
+
+const SLOTS_PER_HOLD = 256;
+const PAUSE_LOADS = 2000;
+/** A pool that is simply full spends at most about this share of its time on searches. */
+const SHARE_OF_TIME = 1 / 20;
+const MOST_SEARCHES_SKIPPED = 1024;
+
+interface Haul {
+  readonly sizeClass: SizeClass;
+  readonly entries: EntryIndex[];
+}
+
+/** Returns whether it found any. The caller has given back its own. */
+export function stealSlots(heap: Heap): boolean {
+  const { words, embargo } = heap;
+  const start = now();
+  if (!hasCompany(heap)) return false;
+  if (words[Header.PagesUsed] === embargo.pagesUsed && start < embargo.until && embargo.calls-- > 0) return false;
+  const hauls = new Map<SizeClass, Haul>();
+  for (let entry = Atomics.load(words, Header.EntryTop); entry > 0; entry--) {
+    const sizeClass = cachedClass(heap, entry, words[heap.entryRecord(entry) + Entry.State]);
+    // A large slot is never kept beyond a call.
+    if (sizeClass === undefined || sizeClass.size > heap.pageSize) continue;
+    const haul = hauls.get(sizeClass) ?? { sizeClass, entries: [] };
+    hauls.set(sizeClass, haul);
+    if (haul.entries.push(entry) === SLOTS_PER_HOLD) locked(heap, heap.classRecord(sizeClass), steal, haul);
+  }
+  for (const haul of hauls.values()) locked(heap, heap.classRecord(haul.sizeClass), steal, haul);
+  embargo.pagesUsed = hauls.size === 0 ? words[Header.PagesUsed] : -1;
+  embargo.until = start + (now() - start) / SHARE_OF_TIME;
+  embargo.calls = MOST_SEARCHES_SKIPPED;
+  return hauls.size > 0;
+}
+
+function hasCompany({ threads, seat }: Heap): boolean {
+  for (let other = threads.top; other > 0; other--)
+    if (other !== seat && threads.claim(other).phase !== Phase.Vacant) return true;
+  return false;
+}
+
+/** The class of the slot that an idle entry has. Without that class's lock the answer is a hint. */
+function cachedClass(heap: Heap, entry: EntryIndex, state: number): SizeClass | undefined {
+  if ((state & State.StatusMask) !== State.Idle) return undefined;
+  return heap.classOfPage(heap.pageOf(heap.words[heap.entryRecord(entry) + Entry.Location] & Moving.LocationMask));
+}
+
+function steal(heap: Heap, { sizeClass, entries }: Haul): void {
+  const { words } = heap;
+  const stateOf = (entry: EntryIndex): number => Atomics.load(words, heap.entryRecord(entry) + Entry.State);
+  const flagged = entries.splice(0).filter((entry) => cachedClass(heap, entry, stateOf(entry)) === sizeClass);
+  Atomics.store(words, Header.SlotsStolen, 1);
+  // If the thread dies from here on, the class's repair clears the flags.
+  for (const entry of flagged) Atomics.or(words, heap.entryRecord(entry) + Entry.Location, Moving.Flag);
+  for (let i = 0; i < PAUSE_LOADS; i++) Atomics.load(words, Header.Magic);
+  for (const entry of flagged) {
+    const at = heap.entryRecord(entry) + Entry.Location;
+    const location = words[at] & Moving.LocationMask;
+    const isIdle = (stateOf(entry) & State.StatusMask) === State.Idle;
+    // The commit.
+    Atomics.store(words, at, isIdle ? 0 : location);
+    if (isIdle) countVacated(heap, sizeClass, vacateSlot(heap, sizeClass, location), 1);
+  }
+}

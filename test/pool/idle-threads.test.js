@@ -1,0 +1,42 @@
+import { expect, test } from 'vitest';
+import { Pool } from 'zsmalloc';
+import { MiB, SEED, sharedWords, spawn } from '../support/helpers.js';
+
+/** Fills its cache, sleeps as a piscina worker does, and then goes on with what was taken from under it. */
+function workAndSleep(lib, { buffer, seed, count, alarm }, post) {
+  const pool = lib.Pool.attach(buffer);
+  const draw = lib.seeded(seed);
+  const work = () => {
+    const handles = Array.from({ length: count }, () => pool.tryMalloc(1 + draw(draw(2) ? 64 : 4096))).filter(Boolean);
+    for (const handle of handles) pool.write(handle, lib.bytesOf(handle, pool.sizeOf(handle)));
+    return handles.every(
+      (handle) => [lib.same(pool.read(handle), lib.bytesOf(handle, pool.sizeOf(handle))), pool.free(handle)][0],
+    );
+  };
+  post(work());
+  Atomics.wait(alarm, 0, 0);
+  return work();
+}
+
+test.each([
+  [4, 16],
+  [64, 24],
+])(`a pool of %i MiB stays usable beside %i idle threads (SEED=${SEED})`, async (mib, threads) => {
+  const pool = Pool.create({ capacity: mib * MiB });
+  const alarm = sharedWords(1);
+  const workers = Array.from({ length: threads }, (_, i) =>
+    spawn(workAndSleep, { buffer: pool.buffer, seed: SEED + i, count: mib * 30, alarm }),
+  );
+  await Promise.all(workers.map((worker) => worker.next()));
+  for (const size of [32, 4096]) {
+    const handles = [];
+    for (let handle; (handle = pool.tryMalloc(size)) !== undefined;) handles.push(handle);
+    expect((handles.length * size) / pool.capacity).toBeGreaterThanOrEqual(size === 32 ? 0.95 : 1);
+    for (const handle of handles) pool.free(handle);
+  }
+  pool.check();
+  Atomics.store(alarm, 0, 1);
+  Atomics.notify(alarm, 0);
+  expect(await Promise.all(workers.map((worker) => worker.result))).not.toContain(false);
+  pool.check();
+});
