@@ -1,4 +1,4 @@
-/** `npm run bench -- [NAME...] [--json] [--quick] [--charts DIR]`. `docs/performance.md` has the method. */
+/** `npm run bench -- [NAME...] [--json] [--quick] [--charts DIR] [--traces DIR]`. `docs/performance.md` has the method. */
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdirSync, writeFileSync } from 'node:fs';
@@ -34,13 +34,19 @@ const WORKLOADS: Record<string, () => Promise<Workload>> = {
   'cache-1k': async () => (await import('./workloads/cache.js')).cacheOf('1 KiB', 1024, 40_000),
   'cache-4k': async () => (await import('./workloads/cache.js')).cacheOf('4 KiB', 4096, 10_000),
   'small-caches': async () => (await import('./workloads/cache.js')).smallCaches,
-  'hit-rate': async () => (await import('./workloads/cache.js')).hitRate,
+  'cache-hot': async () => (await import('./workloads/values.js')).hot,
+  dictionary: async () => (await import('./workloads/values.js')).dictionary,
+  pauses: async () => (await import('./workloads/full-cache.js')).pauses,
+  lifetimes: async () => (await import('./workloads/full-cache.js')).lifetimes,
+  inserts: async () => (await import('./workloads/full-cache.js')).inserts,
+  'mass-expiry': async () => (await import('./workloads/full-cache.js')).massExpiry,
+  'hit-rate': async () => (await import('./workloads/hits.js')).hitRate,
   loading: async () => (await import('./workloads/loading.js')).loading,
   codec: async () => (await import('./workloads/codec.js')).codec,
 };
 
-async function runHere(name: string, quick: boolean): Promise<void> {
-  const plan: Plan = quick ? { quick, rounds: 1, trialMs: 20 } : { quick, rounds: 15, trialMs: 100 };
+async function runHere(name: string, quick: boolean, traces: string | undefined): Promise<void> {
+  const plan: Plan = quick ? { quick, traces, rounds: 1, trialMs: 20 } : { quick, traces, rounds: 15, trialMs: 100 };
   const report = new Report();
   await (
     await WORKLOADS[name]()
@@ -49,8 +55,13 @@ async function runHere(name: string, quick: boolean): Promise<void> {
 }
 
 /** Each workload has a process to itself, so that none inherits another's heap or compiled code. */
-async function runApart(name: string, quick: boolean): Promise<Report> {
-  const child = fork(new URL(import.meta.url), [name, '--here', ...(quick ? ['--quick'] : [])]);
+async function runApart(name: string, quick: boolean, traces: string | undefined): Promise<Report> {
+  const child = fork(new URL(import.meta.url), [
+    name,
+    '--here',
+    ...(quick ? ['--quick'] : []),
+    ...(traces ? [`--traces=${traces}`] : []),
+  ]);
   let report: Report | undefined;
   child.on('message', (message: Report) => (report = message));
   await once(child, 'close');
@@ -67,16 +78,16 @@ function select(wanted: readonly string[]): string[] {
 }
 
 async function main(): Promise<void> {
-  const flags = readFlags(process.argv.slice(2), ['charts'], ['json', 'quick', 'here'], Infinity);
+  const flags = readFlags(process.argv.slice(2), ['charts', 'traces'], ['json', 'quick', 'here'], Infinity);
   const names = select(flags.positionals);
-  if (flags.has('here')) return runHere(names[0], flags.has('quick'));
+  if (flags.has('here')) return runHere(names[0], flags.has('quick'), flags.text('traces'));
   const say = (text: string): void => (flags.has('json') ? undefined : console.log(`${text}\n`));
   const machine = `Node ${process.version}, ${availableParallelism()} cores of ${cpus()[0].model}`;
   say(flags.has('quick') ? `${machine}. A quick run: its figures mean nothing.` : machine);
   const charts = flags.text('charts');
   const workloads: Record<string, Report> = {};
   for (const name of names) {
-    workloads[name] = await runApart(name, flags.has('quick'));
+    workloads[name] = await runApart(name, flags.has('quick'), flags.text('traces'));
     say(tablesText(workloads[name]));
     if (charts === undefined) continue;
     mkdirSync(charts, { recursive: true });

@@ -1,5 +1,7 @@
 /** Real files for the workloads: those in this project's `node_modules`, which the lock file fixes. */
-import { readFileSync } from 'node:fs';
+import { existsSync, mkdtempSync, readFileSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { findInput, pathBytes } from '#internal/cli/pack/files.js';
 
@@ -22,4 +24,14 @@ export function slicesOf(text: Uint8Array, size: number, count: number): Buffer[
   const copy = Buffer.from(text);
   const step = (copy.length - size) / count;
   return Array.from({ length: count }, (_, i) => copy.subarray(Math.floor(i * step), Math.floor(i * step) + size));
+}
+
+/** A folder for a peer's files, in memory where the system has such a place. */
+export async function inScratchFolder(work: (folder: string) => Promise<void>): Promise<void> {
+  const folder = mkdtempSync(join(existsSync('/dev/shm') ? '/dev/shm' : tmpdir(), 'zsmalloc-bench-'));
+  try {
+    await work(folder);
+  } finally {
+    rmSync(folder, { recursive: true });
+  }
 }

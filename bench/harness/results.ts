@@ -39,6 +39,8 @@ export interface Plan {
   readonly quick: boolean;
   readonly rounds: number;
   readonly trialMs: number;
+  /** A folder of cache traces. */
+  readonly traces: string | undefined;
 }
 
 export type Workload = (report: Report, plan: Plan) => Promise<void> | void;

@@ -1,13 +1,11 @@
-import { copyFileSync, existsSync, mkdtempSync, rmSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { copyFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { MessageChannel } from 'node:worker_threads';
 import { seeded } from '#internal/cli/random.js';
 import { nodeEndpoint } from '#internal/compactor/protocol.js';
 import { expose } from 'comlink';
-import { LRUCache } from 'lru-cache';
 import { SharedCache } from 'zsmalloc/cache';
-import { realText, slicesOf } from '../harness/corpus.js';
+import { inScratchFolder, realText, slicesOf } from '../harness/corpus.js';
 import { crew } from '../harness/crew.js';
 import { type Contender, race } from '../harness/race.js';
 import type { Plan, Report, Row, Workload } from '../harness/results.js';
@@ -112,55 +110,32 @@ async function measure(report: Report, plan: Plan, label: string, stores: Stores
 }
 
 export function cacheOf(label: string, size: number, count: number): Workload {
-  return async (report: Report, plan: Plan): Promise<void> => {
-    const folder = mkdtempSync(join(existsSync('/dev/shm') ? '/dev/shm' : tmpdir(), 'zsmalloc-bench-'));
-    try {
-      await measure(report, plan, label, fill(report, label, size, plan.quick ? 500 : count, folder));
-    } finally {
-      rmSync(folder, { recursive: true });
-    }
-  };
-}
-
-export function hitRate(report: Report, plan: Plan): void {
-  const count = plan.quick ? 2000 : 100_000;
-  const keys = keysFor(count);
-  let total = 0;
-  const cumulative = keys.map((_, rank) => (total += 1 / (rank + 1) ** 0.99));
-  const cache = SharedCache.create({ capacity: 2 ** 26, maxEntries: count / 10 });
-  const lru = new LRUCache<string, true>({ max: count / 10 });
-  const draw = seeded(1);
-  const requests = count * 20;
-  let lruHits = 0;
-  for (let i = 0; i < requests; i++) {
-    const lot = (draw(2 ** 30) / 2 ** 30) * total;
-    let [low, high] = [0, count - 1];
-    while (low < high)
-      [low, high] = cumulative[(low + high) >> 1] < lot ? [((low + high) >> 1) + 1, high] : [low, (low + high) >> 1];
-    if (cache.get(keys[low]) === undefined) cache.set(keys[low], 'value');
-    if (lru.get(keys[low])) lruHits++;
-    else lru.set(keys[low], true);
-  }
-  const of = report.table('Zipf trace, room for a tenth of the keys', '% hits', [
-    { name: 'SharedCache', samples: [(100 * cache.stats().hits) / requests] },
-    { name: 'exact LRU', samples: [(100 * lruHits) / requests] },
-  ]);
-  report.target('hit rate: points above exact LRU', of('SharedCache') - of('exact LRU'), 'at least', -2);
+  return (report: Report, plan: Plan): Promise<void> =>
+    inScratchFolder((folder) =>
+      measure(report, plan, label, fill(report, label, size, plan.quick ? 500 : count, folder)),
+    );
 }
 
 /** Three times the capacity goes in, as values of 50 to 3,049 bytes. */
 export function smallCaches(report: Report): void {
-  const fill = (mib: number, chainSize: number): Row => {
+  const fill = (mib: number, chainSize?: number): Row => {
     const cache = SharedCache.create({ capacity: mib * 2 ** 20, chainSize, compression: 'none' });
     const draw = seeded(1);
     const noise = Uint8Array.from({ length: 3050 }, () => draw(256));
     for (let i = 0; i < mib * 2000; i++) cache.set(`user:${i}`, noise.subarray(0, 50 + draw(3000)));
     const { orig_data_size, mem_limit } = cache.stats().mmStat;
-    return { name: `${mib} MiB, chain size ${chainSize}`, samples: [(100 * orig_data_size) / mem_limit] };
+    return {
+      name: `${mib} MiB, chain size ${chainSize ?? `${cache.pool.chainSize}, the default`}`,
+      samples: [(100 * orig_data_size) / mem_limit],
+    };
   };
-  report.table(
-    'a full cache of mixed sizes',
-    '% of it holds values',
-    [1, 4, 16].flatMap((mib) => [fill(mib, 8), fill(mib, 4)]),
-  );
+  report.table('a full cache of mixed sizes', '% of it holds values', [
+    fill(1),
+    fill(1, 8),
+    fill(4),
+    fill(4, 8),
+    fill(16),
+    fill(16, 4),
+  ]);
+  report.target('a cache of 1 MiB: % that holds values', report.tables[0].rows[0].samples[0], 'at least', 50);
 }

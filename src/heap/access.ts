@@ -15,12 +15,20 @@ export function beginAccess(heap: Heap, entry: EntryIndex, handle: Handle): Pin 
   return held !== Pinned.No ? held : refuse(heap, handle);
 }
 
+/** As `beginAccess`, but returns `Pinned.No` where that throws. */
+export function tryAccess(heap: Heap, entry: EntryIndex, generation: number): Pin {
+  heap.unfinished++;
+  const held = pin(heap, entry, generation);
+  if (held === Pinned.No) heap.unfinished--;
+  return held;
+}
+
 function refuse(heap: Heap, handle: Handle): never {
   heap.unfinished--;
   throw invalidHandle(heap, handle);
 }
 
-function finishAccess(heap: Heap, entry: EntryIndex, held: Pin): void {
+export function finishAccess(heap: Heap, entry: EntryIndex, held: Pin): void {
   try {
     unpin(heap, entry, held);
     heap.unfinished--;

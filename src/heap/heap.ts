@@ -34,7 +34,7 @@ export const enum Limit {
   /** The most entries without a slot that a thread keeps. */
   Spare = 2048,
   /** The buckets of a thread's table of mappings. */
-  MappingBuckets = 256,
+  MappingBuckets = 2 ** 8,
   /** The most that a thread's cache may cost. A slot above a page costs more, so none is kept. */
   Budget = 0x100000,
 }

@@ -1,4 +1,4 @@
-import { badBuffer, createBuffer, headerOf, readPlan } from '../layout/header.js';
+import { badBuffer, createBuffer, headerOf, planFor, readPlan } from '../layout/header.js';
 import type { Settings } from '../layout/options.js';
 
 /** What tells one kind of structure from another. */
@@ -32,6 +32,11 @@ export class Annex {
     const annex = new Annex(kind, createBuffer(settings, bytes, 0));
     annex.ints(0, 1)[0] = kind.magic;
     return annex;
+  }
+
+  /** The length of the buffer that `create` would make. */
+  static bufferBytes(settings: Settings, bytes: number): number {
+    return planFor(settings, bytes, 0).layout.totalBytes;
   }
 
   /** Throws `ERR_ZS_BAD_BUFFER` unless `buffer` holds a structure of this kind. */

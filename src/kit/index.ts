@@ -1,5 +1,12 @@
 /** All that a structure on the pool may use of it. `docs/architecture.md` shows how to write one. */
-export { MAX_OBJECTS, POOL_OPTIONS, type PoolOptions, type Settings, toSettings } from '../layout/options.js';
+export {
+  MAX_CAPACITY,
+  MAX_OBJECTS,
+  POOL_OPTIONS,
+  type PoolOptions,
+  type Settings,
+  toSettings,
+} from '../layout/options.js';
 export type { Pool } from '../pool/pool.js';
 export { Annex, type Kind } from './annex.js';
 export { Bell, WAIT } from './bell.js';

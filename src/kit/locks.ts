@@ -37,9 +37,4 @@ export class Locks<Owner> {
   mend(lock: number): void {
     if (this.#locker.words[lock] !== Lock.Free) mend(this.#locker, lock);
   }
-
-  /** An atomic load. If it is true, then this thread sees all of the last holder's stores, and the next sees its own. */
-  isFree(lock: number): boolean {
-    return Atomics.load(this.#locker.words, lock) === Lock.Free;
-  }
 }

@@ -1,4 +1,4 @@
-import { pinnedSize } from '../heap/access.js';
+import { finishAccess, pinnedSize, tryAccess } from '../heap/access.js';
 import { copyOut, firstPart } from '../heap/copy.js';
 import { type Heap, type Mapping, type Pin, Window } from '../heap/heap.js';
 import { map } from '../heap/mappings.js';
@@ -6,7 +6,8 @@ import { draft, end, exists, publish } from '../heap/objects.js';
 import { locate, pin, Pinned, unpin } from '../heap/pins.js';
 import { leave } from '../heap/with-mapping.js';
 import { handleOf, hasHandle } from '../layout/handle.js';
-import { Entry, Header, Moving, State } from '../layout/words.js';
+import { Entry, Header, Moving, Size, State } from '../layout/words.js';
+import { loadOnce } from '../platform/order.js';
 import type { Stock } from './room.js';
 
 /** An object's number, from 1 to `maxObjects`, by which a structure can index tables of its own. 0 is none. */
@@ -15,6 +16,15 @@ export type ObjectNumber = number;
 /** Where a pinned object lies. */
 export type Place = number;
 
+export interface Look {
+  place: Place;
+  view: DataView;
+  start: number;
+  size: number;
+  /** How many of its bytes, up to a page, lie together from `start` of `view`. */
+  together: number;
+}
+
 export interface Loan {
   readonly view: Uint8Array;
 }
@@ -22,6 +32,7 @@ export interface Loan {
 /** An object's generation has these bits, and leaves the others of a word to the structure. */
 export const enum Generation {
   Mask = State.GenerationMask,
+  Shift = State.GenerationShift,
 }
 
 /**
@@ -36,15 +47,17 @@ export const enum Generation {
 export class Objects {
   readonly #heap: Heap;
   readonly #views: readonly DataView[];
+  readonly #look: Look;
 
   constructor(heap: Heap) {
     this.#heap = heap;
     this.#views = heap.windows.map(({ byteOffset, length }) => new DataView(heap.buffer, byteOffset, length));
+    this.#look = { place: 0, view: this.#views[0], start: 0, size: 0, together: 0 };
   }
 
   /** No object has ever had a higher number. */
   get top(): ObjectNumber {
-    return Atomics.load(this.#heap.words, Header.EntryTop);
+    return loadOnce(this.#heap.words, Header.EntryTop);
   }
 
   /**
@@ -74,6 +87,11 @@ export class Objects {
     return this.#heap.words[this.#heap.entryRecord(object) + Entry.State] & State.GenerationMask;
   }
 
+  /** Whether `object` is the first of 32 numbers that are all unused. Only a hint. */
+  startsGap(object: ObjectNumber): boolean {
+    return (object & 31) === 0 && this.#heap.freeEntries.block(object >> 5) === -1;
+  }
+
   /** Of a draft, or of an object that a pin or a lock keeps. */
   sizeOf(object: ObjectNumber): number {
     return pinnedSize(this.#heap, object);
@@ -97,6 +115,15 @@ export class Objects {
 
   unpin(object: ObjectNumber, held: Pin): void {
     unpin(this.#heap, object, held);
+  }
+
+  /** As `pin`, in a bracket of its own: for a measured path that reads one object after `Tenancy.enter`, with no `call`. */
+  pinBriefly(object: ObjectNumber, generation: number): Pin {
+    return tryAccess(this.#heap, object, generation);
+  }
+
+  unpinBriefly(object: ObjectNumber, held: Pin): void {
+    finishAccess(this.#heap, object, held);
   }
 
   /**
@@ -134,16 +161,23 @@ export class Objects {
     copyOut(this.#heap, place, offset, length, target, at);
   }
 
-  /** How many of the first `size` bytes of an object of up to a page can be read in place, through the next two. */
-  together(place: Place, size: number): number {
-    return firstPart(this.#heap, place, size);
-  }
-
-  viewAt(place: Place): DataView {
-    return this.#views[place >> Window.Shift];
-  }
-
-  startAt(place: Place): number {
-    return (place & Window.Mask) << 4;
+  /** Where a pinned object can be read in place. The result is good until the next call of this. */
+  look(pinned: ObjectNumber): Look {
+    const heap = this.#heap;
+    const look = this.#look;
+    const at = (heap.entries + pinned * Entry.Words) | 0;
+    const found = loadOnce(heap.words, (at + Entry.Location) | 0);
+    const place = found > 0 ? found : locate(heap, pinned);
+    const size = heap.words[(at + Entry.Size) | 0] & Size.Mask;
+    const view = this.#views[place >> Window.Shift];
+    if (look.view !== view) look.view = view;
+    look.place = place;
+    look.start = (place & Window.Mask) << 4;
+    look.size = size;
+    look.together =
+      ((place << 4) & (heap.pageSize - 1)) + size <= heap.pageSize
+        ? size
+        : firstPart(heap, place, Math.min(size, heap.pageSize));
+    return look;
   }
 }

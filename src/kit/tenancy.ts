@@ -67,6 +67,11 @@ export class Tenancy<State> {
     heapOf(this.pool);
   }
 
+  /** Begins a call whose only work on the pool is `Objects.pinBriefly`. */
+  enter(): void {
+    enter(heapOf(this.pool));
+  }
+
   /**
    * Runs `body(state, argument)` as one call. If it throws, its drafts and pins go and its locks are repaired, as if
    * the thread had died. That sweeps the pool, so an everyday refusal is a result, and is thrown after the call.

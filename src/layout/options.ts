@@ -25,7 +25,7 @@ export interface PoolOptions {
 /** The options, checked and with their defaults filled in. */
 export type Settings = { readonly [K in keyof PoolOptions]-?: NonNullable<PoolOptions[K]> };
 
-const MAX_CAPACITY: number = 16 * 2 ** 30;
+export const MAX_CAPACITY: number = 16 * 2 ** 30;
 export const MAX_OBJECTS: number = MAX_CAPACITY / 32;
 export const MAX_NAME_LENGTH: number = 256;
 const PAGE_SIZES: readonly number[] = [4096, 8192, 16384, 32768, 65536];

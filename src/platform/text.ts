@@ -13,13 +13,37 @@ function demandCoders(): void {
   throw new ZsmallocError('ERR_ZS_UNSUPPORTED', 'There is no TextEncoder here, as in an AudioWorklet. Use bytes.');
 }
 
+/** Node's own decoder, by the name that `Buffer.prototype.toString` calls it. It starts three times as fast as the web's. */
+type NodeBuffer = Buffer & { utf8Slice?(start: number, end: number): string };
+
+/** Decodes UTF-8 in one piece of private memory. Browsers refuse shared memory for that. */
+export class TextReader {
+  readonly #bytes: Uint8Array<ArrayBuffer>;
+  readonly #buffer: NodeBuffer | undefined;
+
+  constructor(memory: ArrayBuffer) {
+    this.#bytes = new Uint8Array(memory);
+    const buffer: NodeBuffer | undefined = isNode() ? Buffer.from(memory) : undefined;
+    this.#buffer = buffer?.utf8Slice && buffer;
+  }
+
+  read(start: number, end: number): string {
+    return this.#buffer !== undefined ? this.#buffer.utf8Slice!(start, end) : textOf(this.#bytes.subarray(start, end));
+  }
+}
+
+/** A leading U+FEFF is part of the text, and what is not UTF-8 becomes U+FFFD. */
+export function textOf(bytes: Uint8Array<ArrayBuffer>): string {
+  decoder ??= (demandCoders(), new TextDecoder('utf-8', { ignoreBOM: true }));
+  return decoder.decode(bytes);
+}
+
 /** Private memory for one string's UTF-8. */
 export class Text {
-  readonly bytes: Uint8Array<ArrayBuffer> = new Uint8Array(SCRATCH_BYTES);
-  readonly view: DataView = new DataView(this.bytes.buffer);
-  /** The same memory. Node's own coders start twice as fast as the web's. */
-  readonly #buffer: Buffer | undefined = isNode() ? Buffer.from(this.bytes.buffer) : undefined;
-  readonly #memory: ArrayBuffer = this.bytes.buffer;
+  readonly #memory: ArrayBuffer = new ArrayBuffer(SCRATCH_BYTES);
+  readonly #bytes: Uint8Array<ArrayBuffer> = new Uint8Array(this.#memory);
+  readonly #buffer: Buffer | undefined = isNode() ? Buffer.from(this.#memory) : undefined;
+  readonly #reader: TextReader = new TextReader(this.#memory);
 
   /** The UTF-8 of `text`: a view of this memory if it is sure to fit there, and else new bytes. */
   encode(text: string): Uint8Array<ArrayBuffer> {
@@ -29,19 +53,16 @@ export class Text {
     const fits = text.length * 3 <= SCRATCH_BYTES;
     if (fits && this.#buffer !== undefined) return new Uint8Array(this.#memory, 0, this.#buffer.write(text));
     encoder ??= (demandCoders(), new TextEncoder());
-    return fits ? new Uint8Array(this.#memory, 0, encoder.encodeInto(text, this.bytes).written) : encoder.encode(text);
+    return fits ? new Uint8Array(this.#memory, 0, encoder.encodeInto(text, this.#bytes).written) : encoder.encode(text);
   }
 
   /** Room for `length` bytes that are to be decoded: this memory if they fit. */
   room(length: number): Uint8Array<ArrayBuffer> {
-    return length <= SCRATCH_BYTES ? this.bytes : new Uint8Array(length);
+    return length <= SCRATCH_BYTES ? this.#bytes : new Uint8Array(length);
   }
 
-  /** Browsers refuse shared memory here. A leading U+FEFF is part of the text, and what is not UTF-8 becomes U+FFFD. */
   decode(room: Uint8Array<ArrayBuffer>, length: number): string {
-    if (room === this.bytes && this.#buffer !== undefined) return this.#buffer.toString(undefined, 0, length);
-    decoder ??= (demandCoders(), new TextDecoder('utf-8', { ignoreBOM: true }));
-    return decoder.decode(room.subarray(0, length));
+    return room === this.#bytes ? this.#reader.read(0, length) : textOf(room.subarray(0, length));
   }
 }
 

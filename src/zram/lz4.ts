@@ -11,7 +11,11 @@ const enum Area {
   Packed = 0x10000 + 64,
   /** Enough for a block of 64 KiB of noise. */
   PackedBytes = 0x10000 + 288,
-  End = Packed + PackedBytes + 640,
+  /** A few dictionaries, so that a thread with several caches seldom has to copy one in. */
+  Dictionaries = Packed + PackedBytes + 640,
+  DictionaryBytes = 0x8000 + 64,
+  DictionaryCount = 4,
+  End = Dictionaries + DictionaryCount * DictionaryBytes,
 }
 
 const enum Format {
@@ -24,30 +28,147 @@ const enum Format {
 
 const HASH_BITS = 12;
 
-const memory = new ArrayBuffer(Area.End);
+/** What `expand` gives lies at its start. */
+export const memory: ArrayBuffer = new ArrayBuffer(Area.End);
 const bytes = new Uint8Array(memory);
 const view = new DataView(memory);
 /** Where each hash was last seen, plus `epoch`. Raising the epoch empties the table. */
 const seen = new Int32Array(1 << HASH_BITS);
 let epoch = 0;
 
+export const MAX_DICTIONARY_BYTES: number = 0x8000;
+const DICTIONARY_HASH_BITS = 14;
+const residents: (Dictionary | undefined)[] = [];
+let nextSlot = 0;
+
+/** Bytes that a block may refer to as if they came just before it, which is how LZ4's own library uses a dictionary. */
+export class Dictionary {
+  readonly bytes: Uint8Array;
+  /** For each hash, one more than its last place; and for each place, one more than the one before it with that hash. */
+  readonly last: Uint16Array = new Uint16Array(1 << DICTIONARY_HASH_BITS);
+  readonly before: Uint16Array;
+  #slot: number = 0;
+
+  constructor(content: Uint8Array) {
+    this.bytes = new Uint8Array(content);
+    this.before = new Uint16Array(content.length);
+    const start = this.place();
+    for (let at = 0; at + Format.MinMatch <= content.length; at++) {
+      this.before[at] = this.last[shortHashAt(start + at)];
+      this.last[shortHashAt(start + at)] = at + 1;
+    }
+  }
+
+  /** Where it lies in the codec's memory, for the length of one call. */
+  place(): number {
+    if (residents[this.#slot] !== this) {
+      this.#slot = nextSlot++ % Area.DictionaryCount;
+      residents[this.#slot] = undefined;
+      bytes.set(this.bytes, Area.Dictionaries + this.#slot * Area.DictionaryBytes);
+      residents[this.#slot] = this;
+    }
+    return Area.Dictionaries + this.#slot * Area.DictionaryBytes;
+  }
+}
+
 /** `source` as a block, or `undefined` if that takes more than `limit` bytes. The result is good until the next call. */
-export function compress(source: Uint8Array, limit: number): Uint8Array | undefined {
+export function compress(source: Uint8Array, limit: number, dictionary?: Dictionary): Uint8Array | undefined {
   bytes.set(source, Area.Plain);
   if (epoch > 2 ** 29) {
     seen.fill(0);
     epoch = 0;
   }
   epoch += 0x10000;
-  const end = encode(source.length, Area.Packed + Math.min(limit, Area.PackedBytes), epoch);
+  const outLimit = Area.Packed + Math.min(limit, Area.PackedBytes);
+  const end = dictionary
+    ? encodeWith(dictionary, source.length, outLimit, epoch)
+    : encode(source.length, outLimit, epoch);
   return end < 0 ? undefined : new Uint8Array(memory, Area.Packed, end - Area.Packed);
 }
 
 /** The `length` bytes that a block holds, or `undefined` if it is malformed. The result is good until the next call. */
-export function decompress(block: Uint8Array, length: number): Uint8Array | undefined {
+export function decompress(block: Uint8Array, length: number, dictionary?: Dictionary): Uint8Array | undefined {
   if (block.length > Area.PackedBytes || length > 0x10000) return undefined;
   bytes.set(block, Area.Packed);
-  return decode(Area.Packed + block.length, length) ? new Uint8Array(memory, Area.Plain, length) : undefined;
+  return decode(Area.Packed + block.length, length, dictionary)
+    ? new Uint8Array(memory, Area.Plain, length)
+    : undefined;
+}
+
+/** As `decompress`, with no view made, for a short block. `source` has three bytes of slack after it. */
+export function expand(
+  source: DataView,
+  start: number,
+  end: number,
+  length: number,
+  dictionary: Dictionary | undefined,
+): boolean {
+  if (end - start > Area.PackedBytes || length > 0x10000) return false;
+  for (let at = start; at < end; at = (at + 4) | 0)
+    view.setInt32((Area.Packed + at - start) | 0, source.getInt32(at, true), true);
+  return decode(Area.Packed + end - start, length, dictionary);
+}
+
+function shortHashAt(at: number): number {
+  return Math.imul(view.getInt32(at, true), 0x9e3779b1) >>> (32 - DICTIONARY_HASH_BITS);
+}
+
+/** How many bytes are alike from `one` and `other`, up to `most`. */
+function matchLength(one: number, other: number, most: number): number {
+  for (let length = 0; length < most; length = (length + 4) | 0) {
+    const differs = view.getInt32((one + length) | 0, true) ^ view.getInt32((other + length) | 0, true);
+    if (differs !== 0) return Math.min(most, length + ((31 - Math.clz32(differs & -differs)) >> 3));
+  }
+  return most;
+}
+
+/** As `encode`, for up to 32 KiB. Short inputs have few matches, so it takes the longest of several. */
+function encodeWith(dictionary: Dictionary, length: number, outLimit: number, base: number): number {
+  const { last, before } = dictionary;
+  const start = dictionary.place();
+  const size = before.length;
+  const tries = length <= 1024 ? 12 : 2;
+  let out: number = Area.Packed;
+  let anchor = 0;
+  for (let at = 0; at <= length - Format.EndMargin;) {
+    const most = length - Format.EndLiterals - at;
+    const own = (seen[hashAt(at)] - base) | 0;
+    seen[hashAt(at)] = base + at;
+    let longest = own < 0 ? 0 : matchLength(own, at, most);
+    let distance = at - own;
+    for (
+      let place = last[shortHashAt(at)] - 1, left = tries;
+      place >= 0 && left > 0;
+      place = before[place] - 1, left--
+    ) {
+      const found = matchLength(start + place, at, Math.min(most, size - place));
+      if (found <= longest) continue;
+      longest = found;
+      distance = at + size - place;
+    }
+    if (longest < Format.MinMatch) {
+      at = (at + 1 + ((at - anchor) >> 5)) | 0;
+      continue;
+    }
+    if (out + (at - anchor) > outLimit) return -1;
+    out = putSequence(out, anchor, at, distance, longest);
+    at = anchor = at + longest;
+  }
+  return putEnd(out, anchor, length, outLimit);
+}
+
+/** The literals from `anchor` to `at`, and then a match. */
+function putSequence(start: number, anchor: number, at: number, distance: number, length: number): number {
+  const extra = (length - Format.MinMatch) | 0;
+  const out = putLiterals(start, anchor, (at - anchor) | 0, extra < 15 ? extra : 15);
+  view.setUint16(out, distance, true);
+  return extra < 15 ? (out + 2) | 0 : putLength(out + 2, extra - 15);
+}
+
+function putEnd(start: number, anchor: number, length: number, outLimit: number): number {
+  if (start + (length - anchor) > outLimit) return -1;
+  const out = putLiterals(start, anchor, length - anchor, 0);
+  return out > outLimit ? -1 : out;
 }
 
 /** Hashes five bytes. Matches of four save almost nothing, and each costs a sequence to decode. */
@@ -79,17 +200,12 @@ function encode(length: number, outLimit: number, base: number): number {
     if (end > matchLimit) end = matchLimit;
     for (; at > anchor && match > 0 && bytes[at - 1] === bytes[match - 1]; match--) at--;
 
-    const extra = (end - at - Format.MinMatch) | 0;
     if (out + (at - anchor) > outLimit) return -1;
-    out = putLiterals(out, anchor, (at - anchor) | 0, extra < 15 ? extra : 15);
-    view.setUint16(out, distance, true);
-    out = extra < 15 ? (out + 2) | 0 : putLength(out + 2, extra - 15);
+    out = putSequence(out, anchor, at, distance, (end - at) | 0);
     seen[hashAt(end - 2)] = base + end - 2;
     at = anchor = end;
   }
-  if (out + (length - anchor) > outLimit) return -1;
-  out = putLiterals(out, anchor, length - anchor, 0);
-  return out > outLimit ? -1 : out;
+  return putEnd(out, anchor, length, outLimit);
 }
 
 function putLiterals(start: number, from: number, count: number, matchNibble: number): number {
@@ -112,7 +228,9 @@ function copyEight(from: number, to: number): void {
   view.setInt32((to + 4) | 0, view.getInt32((from + 4) | 0, true), true);
 }
 
-function decode(blockEnd: number, length: number): boolean {
+function decode(blockEnd: number, length: number, dictionary: Dictionary | undefined): boolean {
+  const behind = dictionary === undefined ? 0 : dictionary.before.length | 0;
+  const dictionaryEnd = dictionary === undefined ? 0 : (dictionary.place() + behind) | 0;
   let at: number = Area.Packed;
   let out: number = Area.Plain;
   while (at < blockEnd) {
@@ -142,9 +260,13 @@ function decode(blockEnd: number, length: number): boolean {
       count += bytes[at];
       more = bytes[at] === 255;
     }
-    const from = (out - distance) | 0;
-    if (from < 0 || distance === 0 || out + count > length) return false;
-    if (distance >= 4) {
+    let from = (out - distance) | 0;
+    if (from < -behind || distance === 0 || out + count > length) return false;
+    if (from < 0 && from + count > 0) {
+      // Other encoders let a match run on from the dictionary into the block.
+      for (let i = 0; i < count; i++) bytes[out + i] = bytes[from + i < 0 ? dictionaryEnd + from + i : from + i];
+    } else if (distance >= 4 || from < 0) {
+      if (from < 0) from = (from + dictionaryEnd) | 0;
       copyEight(from, out);
       copyEight((from + 8) | 0, (out + 8) | 0);
       for (let i = 16; i < count; i = (i + 8) | 0) copyEight((from + i) | 0, (out + i) | 0);

@@ -24,7 +24,7 @@ export interface Encoded {
   readonly bytes: Uint8Array;
 }
 
-function isSameFilled(page: Uint8Array): boolean {
+export function isSameFilled(page: Uint8Array): boolean {
   if (page.length < SAME_FROM) return false;
   for (let i = page.length - 1; i >= WORD_BYTES; i--) if (page[i] !== page[i - WORD_BYTES]) return false;
   return true;

@@ -21,6 +21,7 @@ const MAY_IMPORT = {
   'keyv/': PUBLIC,
   'cache/index': 'cache/ zram/',
   'cache/api/': `${STRUCTURE} zram/ cache/`,
+  'cache/snapshot/': `${BASE} cache/records/`,
   'cache/calls/': `${STRUCTURE} zram/ cache/records/ cache/table/ cache/eviction/`,
   'cache/eviction/': `${STRUCTURE} cache/table/`,
   'cache/table/': `${STRUCTURE} zram/ cache/records/`,

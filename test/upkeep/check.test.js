@@ -43,24 +43,25 @@ test.each(Object.keys(POOL_DAMAGE))('a pool check finds planted damage: %s', (me
 const CACHE_DAMAGE = {
   'belongs to no entry': ({ buckets }) => buckets.fill(0),
   'is linked twice': ({ nodes, head }) => (nodes[head * Node.Words + Node.Next] = head),
-  'in the wrong bucket': ({ nodes, head }) => nodes[head * Node.Words + Node.Hash]++,
+  'in the wrong bucket': ({ nodes, head }) => (nodes[head * Node.Words + Node.Hash] ^= 1 << 31),
   'which is not live': ({ pool }) => pool.free([...pool.handles()][0]),
   'does not count its': ({ words }) => words[Top.Words + Stripe.Count]++,
   'count of entries': ({ words }) => words[Top.Entries]++,
-  'expires before': ({ words }) => words.fill(0, Top.Earliest, Top.Earliest + 2),
+  'expires before': ({ deadlines }) => deadlines.fill(0),
 };
 
 test.each(Object.keys(CACHE_DAMAGE))('a cache check finds planted damage: %s', (message) => {
   const cache = SharedCache.create({ capacity: MiB, maxEntries: 100 }).set('key', bytesOf(1, 9000), { ttlMs: 1e9 });
   cache.check();
   const { settings, layout } = heapOf(cache.pool);
-  const annex = annexLayoutOf(settings, 100);
+  const annex = annexLayoutOf(settings, { maxEntries: 100 });
   const at = (byte, length) => new Int32Array(cache.buffer, layout.annexByte + byte, length);
   const buckets = at(annex.buckets, 2 * annex.bucketCount);
   CACHE_DAMAGE[message]({
     pool: cache.pool,
     words: at(0, 200),
     buckets,
+    deadlines: at(annex.deadlines + 8 * annex.levels[1], 32),
     nodes: at(annex.nodes, 99),
     head: buckets.find(Boolean),
   });

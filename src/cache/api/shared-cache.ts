@@ -1,224 +1,182 @@
 /// <reference lib="esnext.disposable" preserve="true" />
-import { type Bytes, toBytes } from '../../arguments.js';
-import { corrupt, invalidArgument, refuseConstruction } from '../../errors.js';
-import { Annex, type Kit, type Pool, Tenancy } from '../../kit/index.js';
+import { type Bytes, toBytes, toFunction } from '../../arguments.js';
+import { refuseConstruction } from '../../errors.js';
+import { Annex, type Pool } from '../../kit/index.js';
 import { INSPECT, type Inspect } from '../../platform/host.js';
-import { checkIndex, collectCacheStats, keysOf } from '../calls/inspect.js';
-import { contains, Found, load, read } from '../calls/read.js';
+import { checkIndex, collectCacheStats } from '../calls/inspect.js';
+import { Found } from '../calls/read.js';
 import type { SharedCacheStats } from '../calls/stats-types.js';
-import { apply, fullError, Outcome, refuseOversize } from '../calls/store.js';
-import { removeExpired } from '../eviction/room.js';
-import type { CacheRecord } from '../records/record.js';
-import { putValue, takeValue, toValueBytes, valueLength } from '../records/value.js';
-import { drop } from '../table/buckets.js';
+import { Outcome } from '../calls/store.js';
+import { toPrefix } from '../records/key.js';
+import { valueLength } from '../records/value.js';
 import { type SetOptions, type SharedCacheOptions, toCacheSettings, ttlOf } from '../table/options.js';
-import { followRecoveries, mendIndex, repairIndex } from '../table/repair.js';
-import { Table } from '../table/table.js';
+import { sweepIndex } from '../table/repair.js';
 import { CACHE, createAnnex, Top } from '../table/words.js';
+import { Access, expiryAfter } from './access.js';
 
 /** One compressed cache in one `SharedArrayBuffer`, which every thread reads and writes synchronously. */
 export class SharedCache {
-  readonly #tenancy: Tenancy<Table>;
-  readonly #pool: Pool;
-  readonly #table: Table;
+  readonly #access: Access;
 
   private constructor(annex: Annex) {
     if (!(annex instanceof Annex)) refuseConstruction('SharedCache');
-    this.#tenancy = new Tenancy(annex, (kit: Kit): Table => new Table(kit, repairIndex));
-    this.#pool = this.#tenancy.pool;
-    this.#table = this.#tenancy.state;
+    this.#access = new Access(annex);
   }
 
+  /** Makes a cache and attaches this thread. Give it either `maxMemory` or `capacity`. */
   static create(options: SharedCacheOptions): SharedCache {
-    const { pool, cache } = toCacheSettings(options);
-    return new SharedCache(createAnnex(pool, cache));
+    const { pool, cache, samples } = toCacheSettings(options);
+    return new SharedCache(createAnnex(pool, cache, samples));
   }
 
-  /** Opens a cache in this thread. Attaching again is cheap, and takes no second thread slot. */
+  /** Opens a cache in this thread, from its `buffer`. Attaching again is cheap. */
   static attach(buffer: SharedArrayBuffer): SharedCache {
     return new SharedCache(Annex.open(CACHE, buffer));
   }
 
-  /** Holds the index and the pool. Send it to other threads, and `attach` there. */
+  /** Holds all state. Send it to other threads, and `attach` there. */
   get buffer(): SharedArrayBuffer {
-    return this.#pool.buffer;
+    return this.pool.buffer;
   }
 
   /** For `startCompactor`, `watch`, `ready` and `stats`. Its objects are the cache's: leave them alone. */
   get pool(): Pool {
-    return this.#pool;
+    return this.#access.tenancy.pool;
   }
 
   /** Stores bytes, or a string as UTF-8. Readers see the whole old value or the whole new one. */
   set(key: string, value: Bytes | string, options?: SetOptions): this {
-    const ttlMs = ttlOf(options, this.#table.settings.ttlMs);
-    this.#change(key, toValueBytes(value, this.#table.text), ttlMs, undefined);
+    const access = this.#access;
+    access.set(key, value, expiryAfter(ttlOf(options, access.table.settings.ttlMs)));
     return this;
   }
 
-  /** A copy that owns its whole buffer. `getInto` is the fast way. */
+  /** A copy of the value that owns its whole buffer, or `undefined`. `getInto` is the fast way. */
   get(key: string): Uint8Array<ArrayBuffer> | undefined {
-    const { found } = this.#table;
-    if (this.#read(key, found, undefined) === Found.Nothing) return undefined;
-    return this.#decode(found, new Uint8Array(valueLength(found)));
+    const access = this.#access;
+    return access.read(key, undefined) === Found.Nothing ? undefined : access.bytesOf(access.table.found);
   }
 
+  /** The value decoded as UTF-8, or `undefined`. */
   getString(key: string): string | undefined {
-    const { found, text } = this.#table;
-    if (this.#read(key, found, undefined) === Found.Nothing) return undefined;
-    const length = valueLength(found);
-    return text.decode(this.#decode(found, text.room(length)), length);
+    const access = this.#access;
+    return access.read(key, undefined) === Found.Nothing ? undefined : access.stringOf(access.table.found);
   }
 
-  /** Returns the value's length. Copies the value to the start of `target` only if it fits. */
+  /** Returns the value's length, or `undefined`. Copies the value to the start of `target` only if it fits. */
   getInto(key: string, target: Bytes): number | undefined {
-    const { found } = this.#table;
+    const access = this.#access;
     const bytes = toBytes('target', target);
-    const result = this.#read(key, found, bytes);
+    const result = access.read(key, bytes);
     if (result !== Found.Record) return result === Found.Nothing ? undefined : result;
+    const { found } = access.table;
     const length = valueLength(found);
-    if (length <= bytes.length) this.#decode(found, bytes);
+    if (length <= bytes.length) access.decodeInto(found, bytes);
     else found.shrink();
     return length;
   }
 
-  /** Does not count as a hit, a miss or a use. */
+  /** Whether the key is present. It does not count as a hit, a miss or a use. */
   has(key: string): boolean {
-    return this.#tenancy.call(contains, this.#table.putKey(this.#table.given, key));
+    return this.#access.expiryOf(key) !== undefined;
   }
 
+  /** The milliseconds until the key expires: `Infinity` if it never does, and `undefined` if it is absent. */
+  remainingTtlMs(key: string): number | undefined {
+    const now = Date.now();
+    const expiry = this.#access.expiryOf(key);
+    return expiry === undefined ? undefined : expiry === 0 ? Infinity : expiry - now;
+  }
+
+  /** Removes the key, and returns whether it was present. */
   delete(key: string): boolean {
-    return this.#change(key, undefined, Infinity, undefined) === Outcome.Done;
+    return this.#access.delete(key) === Outcome.Done;
+  }
+
+  /** Removes every key that starts with `prefix`, and returns how many. It looks at all keys, while other threads work on. */
+  deletePrefix(prefix: string): number {
+    return this.#access.deletePrefix(toPrefix(prefix));
   }
 
   /**
-   * Atomically replaces the value by what `fn` makes of it, or deletes it if that is `undefined`.
-   * `fn` runs with no lock held, and runs again if the value changes meanwhile. The entry keeps its expiry.
+   * Atomically replaces the value by what `fn` makes of it, or deletes it if that is `undefined`. `fn` runs again if the
+   * value changes meanwhile. An entry that exists keeps its expiry, and `ttlMs` is for one that this call creates.
    */
-  update(key: string, fn: (old: Uint8Array<ArrayBuffer> | undefined) => Bytes | string | undefined): void {
-    if (typeof fn !== 'function') throw invalidArgument('fn', 'a function', fn);
-    const table = this.#table;
-    const { found } = table;
-    for (let outcome = Outcome.Stale; outcome === Outcome.Stale;) {
-      const isPresent = this.#tenancy.call(load, {
-        key: table.putKey(table.given, key),
-        into: found,
-        target: undefined,
-      });
-      const expected = isPresent ? found.bytes.slice(0, found.length) : null;
-      const value = fn(isPresent ? this.#decode(found, new Uint8Array(valueLength(found))) : undefined);
-      const bytes = value === undefined ? value : toValueBytes(value, table.text);
-      outcome = this.#change(key, bytes, table.settings.ttlMs, expected);
-    }
+  update(
+    key: string,
+    fn: (old: Uint8Array<ArrayBuffer> | undefined) => Bytes | string | undefined,
+    options?: SetOptions,
+  ): void {
+    const access = this.#access;
+    toFunction('fn', fn);
+    access.update(key, (old) => fn(old && access.bytesOf(old)), ttlOf(options, access.table.settings.ttlMs));
   }
 
-  /** Removes every entry that is present throughout, one stripe at a time. */
+  /** Removes every entry that is present throughout, while other threads work on. */
   clear(): void {
-    const table = this.#table;
-    for (const stripe of table.stripes()) this.#run(() => table.locks.hold(stripe, clearStripe, stripe));
+    this.#access.deletePrefix('');
   }
 
-  /** The entries that have not expired. */
+  /** The entries that had not expired when the call began. */
   get size(): number {
-    this.#settleCounts();
-    return Atomics.load(this.#table.words, Top.Entries);
+    this.#access.settleCounts();
+    return Atomics.load(this.#access.table.words, Top.Entries);
   }
 
-  /** Each key that is present throughout, once, in no useful order. */
-  keys(): IterableIterator<string> {
-    this.#tenancy.demandOpen();
-    return this.#walkKeys();
+  /** Each key with this prefix that is present throughout, once, in no useful order. */
+  keys(prefix: string = ''): IterableIterator<string> {
+    this.#access.tenancy.demandOpen();
+    return this.#access.keys(toPrefix(prefix));
   }
 
-  /** Exact when no other thread is in a call. Expired entries are removed first. */
+  /** As `keys`, with a copy of each value. It does not count as a hit or a use. */
+  entries(prefix: string = ''): IterableIterator<[string, Uint8Array<ArrayBuffer>]> {
+    return this.#access.pairs(toPrefix(prefix), (record) => this.#access.bytesOf(record));
+  }
+
+  /** As `entries()`. */
+  [Symbol.iterator](): IterableIterator<[string, Uint8Array<ArrayBuffer>]> {
+    return this.entries();
+  }
+
+  /** Counts of entries, hits and memory. They are exact when no other thread is in a call. */
   stats(): SharedCacheStats {
-    this.#settleCounts();
-    return this.#run(collectCacheStats);
+    this.#access.settleCounts();
+    return this.#access.run(collectCacheStats, undefined);
   }
 
   /** Throws `ERR_ZS_CORRUPT` at the first broken invariant of the pool or the index. */
   check(): void {
-    this.#pool.check();
-    this.#run(checkIndex);
+    this.pool.check();
+    this.#access.run(checkIndex, undefined);
   }
 
   /** Cleans up after every thread known to be dead, and returns how many. It also happens by itself. */
   recover(): number {
-    const count = this.#pool.recover();
-    this.#run(mendIndex);
+    const count = this.pool.recover();
+    this.#access.run(sweepIndex, undefined);
     return count;
   }
 
-  /** Closes this `SharedCache` and its `pool`. Entries stay. */
+  /** Closes this `SharedCache`, its namespaces and its `pool`. Entries stay. */
   detach(): void {
-    this.#pool.detach();
+    this.pool.detach();
   }
 
+  /** Detaches, for `using`. */
   [Symbol.dispose](): void {
     this.detach();
   }
 
   /** Makes later calls, in every thread, throw `ERR_ZS_CLOSED`. */
   destroy(): void {
-    this.#pool.destroy();
+    this.pool.destroy();
   }
 
   /** @internal Its `entries` include those that have expired and are not yet removed. */
   [INSPECT](_: number, options: object, inspect: Inspect): string {
-    const { name, capacity } = this.#pool;
-    const { words, settings } = this.#table;
+    const { name, capacity } = this.pool;
+    const { words, settings } = this.#access.table;
     return `SharedCache ${inspect({ name, capacity, entries: words[Top.Entries], maxEntries: settings.maxEntries }, options)}`;
   }
-
-  /** Takes out of the counts what has expired, and what a dead writer counted and never linked. */
-  #settleCounts(): void {
-    this.#run(mendIndex);
-    while (this.#run(removeExpired));
-  }
-
-  /** Runs one step of a call, which the next call cleans up after if it throws. */
-  #run<T>(step: (table: Table) => T): T {
-    this.#tenancy.call(followRecoveries, undefined);
-    return this.#tenancy.call(step, undefined);
-  }
-
-  #read(key: string, into: CacheRecord, target: Uint8Array | undefined): Found | number {
-    return this.#tenancy.call(read, { key: this.#table.putKey(this.#table.given, key), into, target });
-  }
-
-  #decode<T extends Uint8Array>(record: CacheRecord, target: T): T {
-    const isWhole = takeValue(record, target, this.#table.pageSize);
-    record.shrink();
-    if (!isWhole) throw corrupt(this.#pool.name, 'a stored value cannot be decoded');
-    return target;
-  }
-
-  #change(key: string, bytes: Uint8Array | undefined, ttlMs: number, expected: Uint8Array | null | undefined): Outcome {
-    const table = this.#table;
-    const record = table.putKey(table.given, key);
-    try {
-      if (bytes !== undefined) putValue(record, bytes, table);
-      if (bytes !== undefined) refuseOversize(table, record);
-      const change = { record, hasValue: bytes !== undefined, ttlMs, expected, head: 0 };
-      const outcome = this.#tenancy.call(apply, change, Outcome.Done);
-      if (outcome >= Outcome.NoEntries) throw fullError(table, record, outcome);
-      return outcome;
-    } finally {
-      try {
-        record.shrink();
-        table.passing.shrink();
-      } catch {
-        // The stack has no room, and a change that is made must not fail.
-      }
-    }
-  }
-
-  *#walkKeys(): IterableIterator<string> {
-    const table = this.#table;
-    for (const stripe of table.stripes()) yield* this.#run(() => table.locks.hold(stripe, keysOf, stripe));
-  }
-}
-
-function clearStripe(table: Table, stripe: number): void {
-  for (const head of table.headsOf(stripe)) drop(table, head);
 }

@@ -1,14 +1,15 @@
-/** Reads the whole index: its statistics, its keys and its invariants. */
+/** Reads the whole index: its statistics and its invariants. */
 import { corrupt } from '../../errors.js';
 import { Generation, type ObjectNumber } from '../../kit/index.js';
 import { addTally, emptyTally, mmStatOf } from '../../zram/mm-stat.js';
 import { hashOfKey } from '../records/hash.js';
 import { keyOf } from '../records/key.js';
 import { accountOf } from '../table/buckets.js';
+import { isNotedAbove, stripeDeadlineAt } from '../table/deadlines.js';
 import { loadStart } from '../table/pieces.js';
 import { forEachLivePiece, survey } from '../table/repair.js';
-import { earlier, hitsWord, isDue, type Table } from '../table/table.js';
-import { Node, Stripe, Tag, Top } from '../table/words.js';
+import { earlier, hitsWord, type Table } from '../table/table.js';
+import { Deadlines, Node, Stripe, Tag, Top } from '../table/words.js';
 import type { SharedCacheStats } from './stats-types.js';
 
 /** With no lock, so it is exact only when no other thread is in a call. */
@@ -23,24 +24,20 @@ export function collectCacheStats(table: Table): SharedCacheStats {
   };
   let hits = sum(Stripe.Hits);
   for (let seat = table.peers.topSeat; seat > 0; seat--) hits += table.get(hitsWord(table.layout, seat));
-  // The tables of pieces and of expiries are touched only by caches that use them.
+  // The tables of pieces, of expiries and of deadlines are touched only by caches that use them.
   const uses = table.words[Top.Uses];
   const perNode = Node.Words * 4 + 1 + (uses & Tag.Continued ? 4 : 0) + (uses & Tag.Expires ? 8 : 0);
+  const unusedSeats = (table.pool.maxThreads - table.peers.topSeat) * 128;
   return {
     entries: table.words[Top.Entries],
     hits,
     misses: sum(Stripe.Misses),
     evictions: sum(Stripe.Evictions),
     expirations: sum(Stripe.Expirations),
-    indexBytes: table.layout.nodes + table.objects.top * perNode,
+    indexBytes:
+      (uses & Tag.Expires ? table.layout.nodes : table.layout.deadlines) - unusedSeats + table.objects.top * perNode,
     mmStat: mmStatOf(tally, sum(Stripe.HugePagesEver), { ...table.pool, ...table.room.pageStats() }),
   };
-}
-
-/** The keys of a stripe that have not expired. The caller holds its lock. */
-export function keysOf(table: Table, stripe: number): string[] {
-  const current = table.headsOf(stripe).filter((head: ObjectNumber): boolean => !isDue(table.expiryOf(head)));
-  return current.map((head: ObjectNumber): string => keyOf(loadStart(table, head, table.passing)));
 }
 
 /** Checks one stripe at a time, so that other threads can go on. Throws `ERR_ZS_CORRUPT`. */
@@ -78,13 +75,18 @@ function checkStripe(table: Table, stripe: number, live: readonly [ObjectNumber,
       return `entry ${head} does not have its key's hash`;
   }
   if (keys.size !== heads.length) return 'a key has two entries';
-  const { count, tally, earliest } = survey(table, heads);
+  const { count, tally, markers } = survey(table, heads);
   if (table.words[stripe + Stripe.Count] !== count) return `a stripe does not count its ${count} entries`;
+  if (table.words[stripe + Stripe.Markers] !== markers) return `a stripe does not count its ${markers} loads`;
   if (JSON.stringify(accountOf(table, stripe)) !== JSON.stringify(tally))
     return "a stripe's sizes are not its entries'";
-  const noted = table.get(stripe + Stripe.Earliest);
-  const overall = table.locks.hold(Top.CensusLock, (): number => table.get(Top.Earliest), undefined);
-  const isNoted = earlier(noted, earliest) === noted && earlier(overall, noted) === overall;
+  const { deadlines } = table;
+  const isBelow = (at: number, time: number): boolean => earlier(deadlines[at], time) === deadlines[at];
+  const isInOrder = (head: ObjectNumber): boolean => {
+    const group = table.bucketOf(table.hashOf(head)) >> Deadlines.GroupShift;
+    return isBelow(group, table.expiryOf(head)) && isBelow(stripeDeadlineAt(table, stripe), deadlines[group]);
+  };
+  const isNoted = heads.every(isInOrder) && table.locks.hold(Top.CensusLock, isNotedAbove, stripe);
   return isNoted ? undefined : 'an entry expires before the earliest time that is noted';
 }
 
@@ -100,6 +102,7 @@ function checkChains(table: Table, stripe: number, linked: Set<ObjectNumber>): s
         if (linked.has(piece)) return `object ${piece} is linked twice`;
         if (table.bucketOf(table.hashOf(piece)) !== bucket) return `object ${piece} is in the wrong bucket`;
         if (((tag & Tag.Head) !== 0) !== (piece === head)) return `object ${piece} is in the wrong place of its entry`;
+        if (piece === head && (tag & Tag.Current) === 0) return `entry ${head} is linked but not current`;
         linked.add(piece);
       }
     }

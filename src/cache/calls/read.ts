@@ -9,103 +9,134 @@ import { Generation, type ObjectNumber } from '../../kit/index.js';
 import { hasKey } from '../records/key.js';
 import { type CacheRecord, Field } from '../records/record.js';
 import { rawLength } from '../records/value.js';
-import { find, Heat } from '../table/buckets.js';
+import { find, findEntry } from '../table/buckets.js';
+import { loadRecord } from '../table/pieces.js';
+import { warm } from '../table/policy.js';
 import { isDue, type Table } from '../table/table.js';
 import { Stripe, Tag } from '../table/words.js';
 
 /** A chain that is changing could lead anywhere, even round in a circle. */
 const MOST_STEPS = 8;
+/** Up to here a loop over words is faster than making a view and calling `set`. */
+const BY_WORDS_UP_TO = 192;
+const SHAPE = Generation.Mask | Tag.Piece | Tag.Head | Tag.Continued | Tag.Current | Tag.Marker;
 
 export interface Query {
   readonly key: CacheRecord;
   /** Gets the record. */
   readonly into: CacheRecord;
-  /** Gets the value instead, if that is stored raw and fits. */
-  readonly target: Uint8Array | undefined;
 }
 
 /** Any other result is the length of a value that is in the target. */
 export const enum Found {
   Nothing = -1,
   Record = -2,
-  Unsure = -3,
+  Marker = -3,
+  Unsure = -4,
 }
 
 /** Counts a hit or a miss. */
-export function read(table: Table, query: Query): Found | number {
-  const result = peek(table, query);
-  return result !== Found.Unsure ? result : table.locks.hold(table.stripeOf(query.key.hash), lookUp, query);
+export function read(table: Table, query: Query): Found {
+  return table.locks.hold(table.stripeOf(query.key.hash), lookUp, query);
 }
 
-/** Counts a use, but no hit and no miss. */
-export function load(table: Table, query: Query): boolean {
+/** Counts a use, but no hit and no miss. It loads a marker as it would a record. */
+export function load(table: Table, query: Query): Found {
   return table.locks.hold(table.stripeOf(query.key.hash), loadAndWarm, query);
 }
 
-export function contains(table: Table, key: CacheRecord): boolean {
-  return table.locks.hold(table.stripeOf(key.hash), isPresent, key);
+/** When a key expires: 0 for never, and `undefined` if it is absent. It counts nothing. */
+export function expiryOfKey(table: Table, key: CacheRecord): number | undefined {
+  return table.locks.hold(table.stripeOf(key.hash), findExpiry, key);
 }
 
-function isPresent(table: Table, key: CacheRecord): boolean {
-  return find(table, key, table.passing, false) !== 0;
+function findExpiry(table: Table, key: CacheRecord): number | undefined {
+  const head = findEntry(table, key);
+  return head === 0 ? undefined : table.expiryOf(head);
 }
 
 function lookUp(table: Table, query: Query): Found {
-  const isHit = loadAndWarm(table, query);
+  const isHit = loadAndWarm(table, query) === Found.Record;
   table.add(table.stripeOf(query.key.hash) + (isHit ? Stripe.Hits : Stripe.Misses), 1);
   return isHit ? Found.Record : Found.Nothing;
 }
 
-function loadAndWarm(table: Table, { key, into }: Query): boolean {
-  const head = find(table, key, into, true);
-  if (head !== 0) warm(table, head);
-  return head !== 0;
+function loadAndWarm(table: Table, { key, into }: Query): Found {
+  const head = find(table, key);
+  if (head === 0) return Found.Nothing;
+  loadRecord(table, head, into);
+  warm(table, head);
+  return table.isMarker(head) ? Found.Marker : Found.Record;
 }
 
-function warm(table: Table, head: ObjectNumber): void {
-  // Not written again, so that the cache line of a hot record stays shared.
-  if (table.heat[head] !== Heat.Used) table.heat[head] = Heat.Used;
-}
-
-function guess(table: Table, hash: number): ObjectNumber {
-  let head = table.first(table.bucketOf(hash));
+function guess(table: Table, bucket: number, hash: number): ObjectNumber {
+  let head = table.first(bucket);
   for (let steps = 0; head !== 0 && steps < MOST_STEPS; steps++, head = table.next(head)) {
     if (table.hashOf(head) === hash) return head;
   }
   return 0;
 }
 
-function peek(table: Table, query: Query): Found | number {
+/**
+ * The hit with no lock, which runs after `Tenancy.enter` and counts itself. The record goes to `into`, or else the value
+ * to `target`, if it is stored raw and fits.
+ */
+export function peek(
+  table: Table,
+  key: CacheRecord,
+  into: CacheRecord,
+  target: Uint8Array | undefined,
+): Found | number {
   const { objects } = table;
-  const { hash } = query.key;
-  const head = guess(table, hash);
+  const bucket = table.bucketOf(key.hash);
+  const head = guess(table, bucket, key.hash);
   const generation = table.tagOf(head) & Generation.Mask;
-  const held = objects.pin(head, generation);
+  const held = head === 0 ? 0 : objects.pinBriefly(head, generation);
   if (held === 0) return Found.Unsure;
+  into.head = head;
+  into.tag = table.tagOf(head);
+  into.expiry = table.expiryOf(head);
   const isCurrent =
-    (table.tagOf(head) & ~Tag.Expires) === (generation | Tag.Piece | Tag.Head) && guess(table, hash) === head;
-  const result = isCurrent && !isDue(table.expiryOf(head)) ? take(table, head, query) : Found.Unsure;
-  objects.unpin(head, held);
+    (into.tag & SHAPE) === (generation | Tag.Piece | Tag.Head | Tag.Current) && guess(table, bucket, key.hash) === head;
+  const result = isCurrent && !isDue(into.expiry) ? take(table, head, key, into, target) : Found.Unsure;
+  objects.unpinBriefly(head, held);
   if (result === Found.Unsure) return result;
-  warm(table, head);
-  table.refreshHint(table.bucketOf(hash));
-  table.add(table.ownHits, 1);
+  countHit(table, head);
+  table.refreshHint(bucket);
   return result;
 }
 
-function take({ objects }: Table, head: ObjectNumber, { key, into, target }: Query): Found | number {
-  const place = objects.placeOf(head);
-  const size = objects.sizeOf(head);
-  const together = objects.together(place, size);
-  const view = objects.viewAt(place);
-  const start = objects.startAt(place);
+export function countHit(table: Table, head: ObjectNumber): void {
+  warm(table, head);
+  table.add(table.ownHits, 1);
+}
+
+function take(
+  { objects }: Table,
+  head: ObjectNumber,
+  key: CacheRecord,
+  into: CacheRecord,
+  target: Uint8Array | undefined,
+): Found | number {
+  const { place, view, start, size, together } = objects.look(head);
   if (together < key.length || !hasKey(view, start, key)) return Found.Unsure;
-  const length = rawLength(view.getInt32(start + Field.ValueWord, true));
-  if (target !== undefined && together === size && length === size - key.length && length <= target.length) {
-    objects.copyOut(place, key.length, length, target, 0);
-    return length;
+  if (target !== undefined && together === size) {
+    const length = rawLength(view.getInt32(start + Field.ValueWord, true));
+    if (length === size - key.length && length <= target.length) {
+      objects.copyOut(place, key.length, length, target, 0);
+      return length;
+    }
   }
-  objects.copyOut(place, 0, size, into.bytes, 0);
+  if (together === size && size <= BY_WORDS_UP_TO) {
+    const copy = into.view;
+    // Slots are a multiple of 16 bytes long.
+    for (let at = 0; at < size; at += 8) {
+      copy.setInt32(at, view.getInt32(start + at, true), true);
+      copy.setInt32(at + 4, view.getInt32(start + at + 4, true), true);
+    }
+  } else {
+    objects.copyOut(place, 0, size, into.bytes, 0);
+  }
   into.length = size;
   return Found.Record;
 }

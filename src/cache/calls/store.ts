@@ -2,22 +2,35 @@
 import { show, ZsmallocError } from '../../errors.js';
 import { NO_STOCK, type ObjectNumber } from '../../kit/index.js';
 import { Deadline } from '../../platform/clock.js';
-import { makeRoom, stock } from '../eviction/room.js';
+import { keepRoom, makeRoom, stock } from '../eviction/room.js';
 import type { CacheRecord } from '../records/record.js';
 import { valueLength } from '../records/value.js';
 import { find, insert, remove } from '../table/buckets.js';
-import { discardPieces, draftPiece } from '../table/pieces.js';
+import { discardPieces, draftPiece, loadRecord } from '../table/pieces.js';
 import { followRecoveries, recoverOthers } from '../table/repair.js';
 import type { Table } from '../table/table.js';
-import { Top } from '../table/words.js';
+import { Stripe, Tag, Top } from '../table/words.js';
+
+export const enum Action {
+  Set,
+  Delete,
+  /** Stores the record as a marker, which counts as a miss. */
+  Mark,
+}
+
+/** What a key must still have for a change to be made. */
+export interface Expected {
+  /** A whole record, or `undefined` for no entry. For `Action.Mark` that also means no marker. */
+  readonly bytes: Uint8Array | undefined;
+  readonly isMarker: boolean;
+}
 
 export interface Change {
   readonly record: CacheRecord;
-  /** Whether the record has a value too. If not, its key is deleted. */
-  readonly hasValue: boolean;
-  readonly ttlMs: number;
-  /** For `update`: the record that the key must still have, or `null` for none. Its expiry is kept. */
-  readonly expected: Uint8Array | null | undefined;
+  readonly action: Action;
+  /** When the entry expires, or 0 for never. One that replaces an expected entry keeps that one's. */
+  readonly expiry: number;
+  readonly expected: Expected | undefined;
   /** The drafted record. */
   head: ObjectNumber;
 }
@@ -40,6 +53,7 @@ const LONGEST_WAIT_MS = 20;
 
 export function apply(table: Table, change: Change): Outcome {
   followRecoveries(table);
+  if (change.action !== Action.Delete) keepRoom(table, change.record.length);
   const outcome = attempt(table, change);
   // An evicting cache is full only while other threads are in the midst of their own calls.
   const isCrowded = outcome >= Outcome.NoEntries && table.settings.evicts && table.peers.topSeat > 1;
@@ -61,18 +75,19 @@ function persist(table: Table, change: Change, first: Outcome): Outcome {
 
 function attempt(table: Table, change: Change): Outcome {
   change.head = 0;
-  let outcome = change.hasValue ? draftRecord(table, change) : Outcome.Done;
+  let outcome = change.action !== Action.Delete ? draftRecord(table, change) : Outcome.Done;
   if (outcome === Outcome.Done) {
     const stripe = table.stripeOf(change.record.hash);
     do outcome = table.locks.hold(stripe, commit, change);
     while (outcome === Outcome.NoEntries && freeAnEntry(table));
   }
   if (outcome !== Outcome.Done) discardPieces(table, change.head);
+  else table.ownChanges[change.record.hash & 63]++;
   return outcome;
 }
 
 function freeAnEntry(table: Table): boolean {
-  if (makeRoom(table)) return true;
+  if (makeRoom(table, 0)) return true;
   // A dead thread may have counted a record that it never linked.
   recoverOthers(table);
   return table.words[Top.Entries] < table.settings.maxEntries;
@@ -84,9 +99,16 @@ function draftRecord(table: Table, change: Change): Outcome {
   const { record } = change;
   for (let start = (record.length - 1) & -pageSize; start >= 0;) {
     const size = Math.min(pageSize, record.length - start);
-    const stocked = stock(table, size);
+    const stocked = stock(table, size, record.length);
     if (stocked === NO_STOCK) return table.room.lacksNumbers ? Outcome.NoObjects : Outcome.NoPages;
-    const piece = draftPiece(table, record, start, stocked, change.head);
+    const piece = draftPiece(
+      table,
+      record,
+      start,
+      stocked,
+      change.head,
+      change.action === Action.Mark ? Tag.Marker : 0,
+    );
     if (piece === 0) continue;
     change.head = piece;
     start -= pageSize;
@@ -94,22 +116,30 @@ function draftRecord(table: Table, change: Change): Outcome {
   return Outcome.Done;
 }
 
-function commit(table: Table, { record, head, ttlMs, expected }: Change): Outcome {
-  const oldRecord = table.passing;
-  const old = find(table, record, oldRecord, expected !== undefined);
-  if (expected !== undefined && !isExpected(old, oldRecord, expected)) return Outcome.Stale;
-  if (head === 0) {
-    if (old === 0) return Outcome.Absent;
-    remove(table, old, oldRecord, true);
-    return Outcome.Done;
+function commit(table: Table, { record, action, head, expiry, expected }: Change): Outcome {
+  const old = find(table, record);
+  const wasEntry = old !== 0 && !table.isMarker(old);
+  if (
+    expected !== undefined &&
+    !isExpected(table, wasEntry || expected.isMarker || action === Action.Mark ? old : 0, expected)
+  ) {
+    return Outcome.Stale;
   }
-  const expiry = expected ? table.expiryOf(old) : ttlMs === Infinity ? 0 : Date.now() + ttlMs;
-  return insert(table, head, record, old, oldRecord, expiry) ? Outcome.Done : Outcome.NoEntries;
+  if (action === Action.Delete) {
+    if (old !== 0) remove(table, old, wasEntry);
+    return wasEntry ? Outcome.Done : Outcome.Absent;
+  }
+  if (!insert(table, head, record, old, expected !== undefined && wasEntry ? table.expiryOf(old) : expiry))
+    return Outcome.NoEntries;
+  if (action === Action.Mark) table.add(table.stripeOf(record.hash) + Stripe.Misses, 1);
+  return Outcome.Done;
 }
 
 /** By its bytes and not by a version, which could wrap around while the user's function runs. */
-function isExpected(old: ObjectNumber, { bytes, length }: CacheRecord, expected: Uint8Array | null): boolean {
-  if (old === 0 || expected === null) return old === 0 && expected === null;
+function isExpected(table: Table, old: ObjectNumber, { bytes: expected, isMarker }: Expected): boolean {
+  if (old === 0 || expected === undefined) return old === 0 && expected === undefined;
+  if (table.isMarker(old) !== isMarker) return false;
+  const { bytes, length } = loadRecord(table, old, table.passing);
   if (length !== expected.length) return false;
   for (let i = 0; i < length; i++) if (bytes[i] !== expected[i]) return false;
   return true;

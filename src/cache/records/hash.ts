@@ -1,39 +1,31 @@
-import { keyEnd } from './key.js';
 import { type CacheRecord, Field } from './record.js';
 
-/** The hash of a record's key. The key word is part of it. */
-export function hashOfKey(record: CacheRecord, seedLow: number, seedHigh: number): number {
-  return hashWords(record.view, Field.KeyWord, (keyEnd(record) - Field.KeyWord) >> 2, seedLow, seedHigh);
-}
-
 /**
- * A keyed hash built as HalfSipHash-1-3 is. With a seed of its own for each cache, nobody can
- * prepare keys that share a bucket. `view` holds `count` words from byte `start`.
+ * The hash of a record's key, built as HalfSipHash-1-3 is, with the key word in the starting state. With a seed of its own
+ * for each cache, nobody can prepare keys that share a bucket.
  */
-function hashWords(view: DataView, start: number, count: number, seedLow: number, seedHigh: number): number {
-  let a = seedLow;
-  let b = seedHigh;
+export function hashOfKey({ view }: CacheRecord, seedLow: number, seedHigh: number): number {
+  const keyWord = view.getInt32(Field.KeyWord, true);
+  const end = (Field.Key + (((keyWord & 0xffff) + 3) & ~3)) | 0;
+  let a = seedLow | 0;
+  let b = seedHigh ^ keyWord;
   let c = seedLow ^ 0x6c796765;
   let d = seedHigh ^ 0x74656462;
   // One round for each word, and three to finish.
-  for (let round = 0; round < count + 3; round++) {
-    const word = round < count ? view.getInt32(start + round * 4, true) : 0;
-    if (round === count) c ^= 0xff;
+  for (let at: number = Field.Key; at < ((end + 12) | 0); at = (at + 4) | 0) {
+    const word = at < end ? view.getInt32(at, true) : 0;
+    if (at === end) c ^= 0xff;
     d ^= word;
     a = (a + b) | 0;
-    b = rotate(b, 5) ^ a;
+    b = ((b << 5) | (b >>> 27)) ^ a;
     c = (c + d) | 0;
-    d = rotate(d, 8) ^ c;
-    a = (rotate(a, 16) + d) | 0;
-    d = rotate(d, 7) ^ a;
+    d = ((d << 8) | (d >>> 24)) ^ c;
+    a = (((a << 16) | (a >>> 16)) + d) | 0;
+    d = ((d << 7) | (d >>> 25)) ^ a;
     c = (c + b) | 0;
-    b = rotate(b, 13) ^ c;
-    c = rotate(c, 16);
+    b = ((b << 13) | (b >>> 19)) ^ c;
+    c = (c << 16) | (c >>> 16);
     a ^= word;
   }
   return b ^ d;
-}
-
-function rotate(word: number, bits: number): number {
-  return (word << bits) | (word >>> (32 - bits));
 }

@@ -7,9 +7,9 @@ const enum Bits {
   KeyBytesMask = 0xffff,
 }
 
-const MAX_KEY_LENGTH = 4096;
+export const MAX_KEY_LENGTH: number = 4096;
 
-export function checkKey(key: unknown): void {
+export function checkKey(key: unknown): asserts key is string {
   if (typeof key !== 'string' || key.length > MAX_KEY_LENGTH) refuseKey(key);
 }
 
@@ -24,19 +24,28 @@ function refuseKey(key: unknown): never {
 /** Starts `record` anew, with a key. */
 export function putKey(record: CacheRecord, key: string): void {
   const { view } = record;
+  const { length } = key;
   let all = 0;
+  let i = 0;
   // By whole words, because the hash reads words, and would stall on any that was stored in parts.
-  for (let i = 0, end = (key.length + 7) & ~7; i < end; i += 4) {
-    let word = 0;
-    for (let j = Math.min(i + 4, key.length) - 1; j >= i; j--) {
-      const unit = key.charCodeAt(j);
-      all |= unit;
-      word = (word << 8) | unit;
-    }
-    view.setInt32(Field.Key + i, word, true);
+  for (; i + 4 <= length; i += 4) {
+    const a = key.charCodeAt(i);
+    const b = key.charCodeAt(i + 1);
+    const c = key.charCodeAt(i + 2);
+    const d = key.charCodeAt(i + 3);
+    all |= a | b | c | d;
+    view.setInt32(Field.Key + i, a | (b << 8) | (c << 16) | (d << 24), true);
   }
+  let last = 0;
+  for (let j = length - 1; j >= i; j--) {
+    const unit = key.charCodeAt(j);
+    all |= unit;
+    last = (last << 8) | unit;
+  }
+  view.setInt32(Field.Key + i, last, true);
+  view.setInt32(Field.Key + i + 4, 0, true);
   if (all > 0xff) putWideKey(record, key);
-  else view.setInt32(Field.KeyWord, key.length, true);
+  else view.setInt32(Field.KeyWord, length, true);
   record.length = keyEnd(record);
 }
 
@@ -59,10 +68,33 @@ export function hasKey(view: DataView, start: number, record: CacheRecord): bool
 }
 
 export function keyOf(record: CacheRecord): string {
+  const { bytes, isWide } = keyBytesOf(record);
+  return keyFrom(bytes, isWide);
+}
+
+/** Whether the key of the record at `start` of `view` starts with `prefix`. Enough of it for that is there. */
+export function hasPrefix(view: DataView, start: number, prefix: string): boolean {
+  const word = view.getInt32(start + Field.KeyWord, true);
+  const shift = word & Bits.Wide ? 1 : 0;
+  if ((word & Bits.KeyBytesMask) >> shift < prefix.length) return false;
+  for (let i = 0, at = start + Field.Key; i < prefix.length; i++, at += 1 << shift) {
+    if ((shift === 0 ? view.getUint8(at) : view.getUint16(at, true)) !== prefix.charCodeAt(i)) return false;
+  }
+  return true;
+}
+
+/** A key's own bytes: Latin-1, or else UTF-16LE. A view, not a copy. */
+export function keyBytesOf(record: CacheRecord): { bytes: Uint8Array; isWide: boolean } {
   const word = record.view.getInt32(Field.KeyWord, true);
-  const keyBytes = word & Bits.KeyBytesMask;
-  const unit = (_: unknown, i: number): number => record.view.getUint16(Field.Key + 2 * i, true);
-  return String.fromCharCode(
-    ...(word & Bits.Wide ? Array.from({ length: keyBytes / 2 }, unit) : record.slice(Field.Key, keyBytes)),
-  );
+  return { bytes: record.slice(Field.Key, word & Bits.KeyBytesMask), isWide: (word & Bits.Wide) !== 0 };
+}
+
+export function keyFrom(bytes: Uint8Array, isWide: boolean): string {
+  const unit = (_: unknown, i: number): number => bytes[2 * i] | (bytes[2 * i + 1] << 8);
+  return String.fromCharCode(...(isWide ? Array.from({ length: bytes.length / 2 }, unit) : bytes));
+}
+
+export function toPrefix(prefix: unknown): string {
+  if (typeof prefix === 'string') return prefix;
+  throw invalidArgument('prefix', 'a string', prefix);
 }

@@ -4,10 +4,11 @@
  *   value word    the value's length, and its `Form` or `Paged`
  *   key word      the key's length in bytes, and whether it is UTF-16 rather than Latin-1
  *   key           padded with zeros to 8 bytes, so that a raw value is aligned for a fast copy
- *   value         of up to a page: the page as `encodePage` gave it
+ *   value         of up to a page: the page as `encodePage` gave it, or a block that refers to the dictionary
  *                 longer: a summary of three words, then for each page a frame word and the page.
  *                 One frame covers a whole run of pages that repeat the same word.
  */
+import { TextReader } from '../../platform/text.js';
 
 export const enum Field {
   ValueWord = 0,
@@ -28,7 +29,13 @@ export class CacheRecord {
   length: number = 0;
   /** The hash of its key, once `Table.putKey` has put one. */
   hash: number = 0;
+  /** For one that a lookup has loaded: its head in the index, and that node's tag and expiry then. */
+  head: number = 0;
+  tag: number = 0;
+  expiry: number = 0;
   readonly #usual: ArrayBuffer = new ArrayBuffer(USUAL_BYTES);
+  /** Reads the memory in which any record of up to a page lies. */
+  readonly text: TextReader = new TextReader(this.#usual);
 
   constructor() {
     this.buffer = this.#usual;
@@ -42,6 +49,10 @@ export class CacheRecord {
     const grown = new Uint8Array(length);
     grown.set(this.slice(0, this.length));
     this.#use(grown.buffer);
+  }
+
+  get isUsual(): boolean {
+    return this.buffer === this.#usual;
   }
 
   /** Lets go of the memory that a large value needed. */

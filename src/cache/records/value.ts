@@ -1,33 +1,44 @@
 /** A record's value: cut into pages, and each kept as zram would keep it. */
 import { type Bytes, toBytes } from '../../arguments.js';
 import { ZsmallocError } from '../../errors.js';
-import type { Text } from '../../platform/text.js';
+import { sharedText, TextReader } from '../../platform/text.js';
+import { compress, decompress, type Dictionary, expand, memory } from '../../zram/lz4.js';
 import { countPage, emptyTally, type Tally } from '../../zram/mm-stat.js';
-import { decodePage, encodePage, Form, WORD_BYTES } from '../../zram/page-codec.js';
+import { decodePage, encodePage, Form, isSameFilled, WORD_BYTES } from '../../zram/page-codec.js';
 import { keyEnd } from './key.js';
 import { type CacheRecord, Field } from './record.js';
 
 const enum Bits {
   FormMask = 7,
   Paged = 4,
+  WithDictionary = 5,
   LengthShift = 3,
 }
 
-const MAX_VALUE_BYTES = 64 * 2 ** 20;
+export const MAX_VALUE_BYTES: number = 64 * 2 ** 20;
+/** The values that a dictionary serves, and that may be its samples. Shorter ones cannot shrink, and longer ones need none. */
+export const SMALL_VALUES: { readonly from: number; readonly to: number } = { from: 20, to: 4096 };
+const LEAST_SAVING = 4;
+/** A longer block is copied faster as a whole than by words. */
+const EXPANDED_UP_TO = 256;
+
+let expandedText: TextReader | undefined;
 
 /** How a cache's values are cut and compressed. */
 export interface Paging {
   readonly pageSize: number;
   readonly hugeClassSize: number;
   readonly compression: boolean;
+  /** The cache's, once it has one. */
+  readonly dictionary: Dictionary | undefined;
 }
 
-/** A value's bytes. Those of a string may lie in `scratch`. */
-export function toValueBytes(value: Bytes | string, scratch: Text): Uint8Array {
+/** A value's bytes. Those of a string are good until the next use of `sharedText`. */
+export function toValueBytes(value: Bytes | string): Uint8Array {
   if (typeof value === 'string' && value.length > MAX_VALUE_BYTES) throw valueTooLarge(value.length);
   const bytes =
     typeof value === 'string'
-      ? scratch.encode(value)
+      ? sharedText().encode(value)
       : toBytes('A value that is not a string (see JSON.stringify)', value);
   if (bytes.length > MAX_VALUE_BYTES) throw valueTooLarge(bytes.length);
   return bytes;
@@ -45,12 +56,27 @@ export function putValue(record: CacheRecord, value: Uint8Array, paging: Paging)
   let form: number = Bits.Paged;
   if (value.length > paging.pageSize) {
     putPages(record, value, paging);
+  } else if (putWithDictionary(record, value, paging)) {
+    form = Bits.WithDictionary;
   } else {
     const encoded = encodePage(value, paging.hugeClassSize, paging.compression);
     record.append(encoded.bytes);
     form = encoded.form;
   }
   record.view.setInt32(Field.ValueWord, (value.length << Bits.LengthShift) | form, true);
+}
+
+function putWithDictionary(record: CacheRecord, value: Uint8Array, { dictionary, hugeClassSize }: Paging): boolean {
+  if (
+    dictionary === undefined ||
+    value.length < SMALL_VALUES.from ||
+    value.length > SMALL_VALUES.to ||
+    isSameFilled(value)
+  )
+    return false;
+  const block = compress(value, Math.min(hugeClassSize - 1, value.length - LEAST_SAVING), dictionary);
+  if (block !== undefined) record.append(block);
+  return block !== undefined;
 }
 
 function putPages(record: CacheRecord, value: Uint8Array, { pageSize, hugeClassSize, compression }: Paging): void {
@@ -106,11 +132,17 @@ export function tallyOf(record: CacheRecord, recordBytes: number): Tally {
 }
 
 /** Writes the value of `record` to the start of `target`. Returns false if the record is malformed. */
-export function takeValue(record: CacheRecord, target: Uint8Array, pageSize: number): boolean {
+export function takeValue(record: CacheRecord, target: Uint8Array, paging: Paging): boolean {
+  const { pageSize } = paging;
   const length = valueLength(record);
   const form = record.view.getInt32(Field.ValueWord, true) & Bits.FormMask;
   let at = keyEnd(record);
   if (at > record.length) return false;
+  if (form === Bits.WithDictionary) {
+    const plain = decompress(record.slice(at, record.length - at), length, paging.dictionary);
+    if (plain !== undefined) target.set(plain);
+    return plain !== undefined;
+  }
   if (form !== Bits.Paged) return decodePage(form, record.slice(at, record.length - at), target, 0, length);
   at += Field.SummaryBytes;
   for (let done = 0; done < length;) {
@@ -125,4 +157,19 @@ export function takeValue(record: CacheRecord, target: Uint8Array, pageSize: num
     done += plain;
   }
   return at === record.length;
+}
+
+/** The value of `record` as a string, or `undefined` if the record is malformed. */
+export function takeString(record: CacheRecord, paging: Paging): string | undefined {
+  const length = valueLength(record);
+  const form = record.view.getInt32(Field.ValueWord, true) & Bits.FormMask;
+  const at = keyEnd(record);
+  if (form === Form.Raw && record.isUsual && at + length === record.length) return record.text.read(at, record.length);
+  if ((form === Bits.WithDictionary || form === Form.Lz4) && record.length - at <= EXPANDED_UP_TO) {
+    const isWhole = expand(record.view, at, record.length, length, form === Form.Lz4 ? undefined : paging.dictionary);
+    return isWhole ? (expandedText ??= new TextReader(memory)).read(0, length) : undefined;
+  }
+  const text = sharedText();
+  const room = text.room(length);
+  return takeValue(record, room, paging) ? text.decode(room, length) : undefined;
 }

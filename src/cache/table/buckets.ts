@@ -2,37 +2,35 @@
  * The hash chains. The caller of everything here holds the stripe's lock. Each change commits with the one store
  * that links or unlinks a head.
  */
-import type { ObjectNumber } from '../../kit/index.js';
+import { Bell, type ObjectNumber } from '../../kit/index.js';
+import { storeRelease } from '../../platform/order.js';
 import type { Tally } from '../../zram/mm-stat.js';
-import { hasKey, keyEnd } from '../records/key.js';
 import type { CacheRecord } from '../records/record.js';
 import { tallyOf } from '../records/value.js';
-import { admit, dismiss, noteExpiry } from './census.js';
-import { endPieces, loadRecord, loadStart, publishPieces, recordBytes } from './pieces.js';
+import { admit, dismiss } from './census.js';
+import { noteExpiry } from './deadlines.js';
+import { endPieces, holdsKey, loadStart, publishPieces, recordBytes } from './pieces.js';
+import { Heat, heatAfterUse } from './policy.js';
 import { isDue, type Table } from './table.js';
 import { Bucket, Node, Stripe, Tag } from './words.js';
 
-/** The clock hand takes one from a record's heat each time it passes, and evicts a record that has none. */
-export const enum Heat {
-  New = 1,
-  Used = 2,
-}
-
-/** The head of the record that has the key of `key`, or 0. It loads that record into `into`: whole, or else its start. */
-export function find(table: Table, key: CacheRecord, into: CacheRecord, whole: boolean): ObjectNumber {
+/** The head of the record or the marker that has the key of `key`, or 0. It removes one that has expired. */
+export function find(table: Table, key: CacheRecord): ObjectNumber {
   const bucket = table.bucketOf(key.hash);
   for (let head = table.first(bucket); head !== 0; head = table.next(head)) {
-    if (table.hashOf(head) !== key.hash) continue;
-    if (whole) loadRecord(table, head, into);
-    else loadStart(table, head, into, keyEnd(key));
-    if (!hasKey(into.view, 0, key)) continue;
+    if (table.hashOf(head) !== key.hash || !holdsKey(table, head, key)) continue;
     table.refreshHint(bucket);
     if (!isDue(table.expiryOf(head))) return head;
-    remove(table, head, into, false);
-    table.add(table.stripeOf(key.hash) + Stripe.Expirations, 1);
+    expire(table, head);
     return 0;
   }
   return 0;
+}
+
+/** As `find`, but a marker counts as nothing. */
+export function findEntry(table: Table, key: CacheRecord): ObjectNumber {
+  const head = find(table, key);
+  return table.isMarker(head) ? 0 : head;
 }
 
 export function isLinked(table: Table, hash: number, wanted: ObjectNumber): boolean {
@@ -46,70 +44,98 @@ function relink(table: Table, hash: number, from: ObjectNumber, to: ObjectNumber
   const bucket = table.bucketOf(hash);
   let before: ObjectNumber = 0;
   for (let head = table.first(bucket); head !== from; head = table.next(head)) before = head;
-  // Atomic, so that a reader with no lock that finds the link also finds the node behind it written.
-  if (before === 0) Atomics.store(table.buckets, bucket * Bucket.Words + Bucket.First, to);
-  else Atomics.store(table.nodes, before * Node.Words + Node.Next, to);
+  // First, so that no thread's decoded copy outlives the link. If the thread dies here, the repair sets the bit again.
+  if (from !== 0) table.setTag(from, table.tagOf(from) & ~Tag.Current);
+  // A reader with no lock that finds the link also finds the node behind it written.
+  if (before === 0) storeRelease(table.buckets, bucket * Bucket.Words + Bucket.First, to);
+  else storeRelease(table.nodes, before * Node.Words + Node.Next, to);
   if (isCommit) table.call.committed = true;
   table.refreshHint(bucket);
 }
 
 /**
- * Links `head`, the draft of `record`, in place of `old`, whose start is in `oldStart`, or as a new record if
- * that is 0. Returns false, having changed nothing, if the cache may have no more records.
+ * Links `head`, the draft of `record`, in place of `old`, or as a new record if that is 0. Returns false, having changed
+ * nothing, if the cache may have no more entries.
  */
 export function insert(
   table: Table,
   head: ObjectNumber,
   record: CacheRecord,
   old: ObjectNumber,
-  oldStart: CacheRecord,
   expiry: number,
 ): boolean {
   const hash = table.hashOf(head);
   const stripe = table.stripeOf(hash);
-  if (old === 0 && !admit(table, stripe)) return false;
+  const isNewKey = old === 0 || table.isMarker(old);
+  table.setTag(head, (table.tagOf(head) & ~Tag.Expires) | Tag.Current | (expiry !== 0 ? Tag.Expires : 0));
+  table.heat[head] = isNewKey ? Heat.New : heatAfterUse(table, old);
+  if (table.isMarker(head)) table.words[stripe + Stripe.Markers]++;
+  else if (isNewKey && !admit(table, head)) return false;
   if (expiry !== 0) {
     table.noteUse(Tag.Expires);
     table.expiries[head] = expiry;
-    table.nodes[head * Node.Words + Node.Tag] |= Tag.Expires;
-    noteExpiry(table, stripe, expiry);
+    noteExpiry(table, hash, expiry);
   }
   table.nodes[head * Node.Words + Node.Next] = old === 0 ? 0 : table.next(old);
-  table.heat[head] = old === 0 ? Heat.New : Heat.Used;
   // If the thread dies after this, the stripe's repair ends whichever of the two records is not linked.
   publishPieces(table, head);
   relink(table, hash, old, head, true);
-  const tally = tallyOf(record, record.length);
-  account(table, stripe, tally, 1);
-  if (tally.hugePages > 0) table.add(stripe + Stripe.HugePagesEver, tally.hugePages);
-  if (old !== 0) retire(table, stripe, old, oldStart);
+  if (!table.isMarker(head)) account(table, stripe, head, record, 1);
+  if (old !== 0) retire(table, stripe, old);
   return true;
 }
 
-/** Removes a linked record, whose start is in `start`. `isCommit` says that this is the call's purpose. */
-export function remove(table: Table, head: ObjectNumber, start: CacheRecord, isCommit: boolean): void {
+/** Removes a linked record. `isCommit` says that this is the call's purpose. */
+export function remove(table: Table, head: ObjectNumber, isCommit: boolean): void {
   const hash = table.hashOf(head);
   const stripe = table.stripeOf(hash);
   relink(table, hash, head, table.next(head), isCommit);
-  dismiss(table, stripe);
-  retire(table, stripe, head, start);
+  if (!table.isMarker(head)) dismiss(table, stripe);
+  retire(table, stripe, head);
 }
 
-/** Removes a linked record that was not found by its key. */
-export function drop(table: Table, head: ObjectNumber): void {
-  remove(table, head, loadStart(table, head, table.passing), false);
+export function expire(table: Table, head: ObjectNumber): void {
+  const stripe = table.stripeOf(table.hashOf(head));
+  remove(table, head, false);
+  table.add(stripe + Stripe.Expirations, 1);
 }
 
-function retire(table: Table, stripe: number, head: ObjectNumber, start: CacheRecord): void {
-  account(table, stripe, tallyOf(start, recordBytes(table, head)), -1);
+function retire(table: Table, stripe: number, head: ObjectNumber): void {
+  if (table.isMarker(head)) {
+    table.words[stripe + Stripe.Markers]--;
+    // Its waiters listen before they take this lock.
+    bellOf(table, stripe).ring();
+  } else {
+    account(table, stripe, head, undefined, -1);
+  }
   endPieces(table, head);
 }
 
-function account(table: Table, stripe: number, tally: Tally, sign: 1 | -1): void {
+export function bellOf(table: Table, stripe: number): Bell {
+  return new Bell(table.words, stripe + Stripe.Bell);
+}
+
+/** `record` is that of `head`, if the caller has it at hand. */
+function account(
+  table: Table,
+  stripe: number,
+  head: ObjectNumber,
+  record: CacheRecord | undefined,
+  sign: 1 | -1,
+): void {
+  const rawStart = 8 * ((table.tagOf(head) >> Tag.RawStartShift) & Tag.RawStartMask);
+  if (rawStart !== 0) {
+    const bytes = sign * (table.objects.sizeOf(head) - rawStart);
+    table.add(stripe + Stripe.PlainBytes, bytes);
+    table.add(stripe + Stripe.StoredBytes, bytes);
+    return;
+  }
+  const tally = tallyOf(record ?? loadStart(table, head, table.passing), recordBytes(table, head));
   table.add(stripe + Stripe.PlainBytes, sign * tally.plainBytes);
   table.add(stripe + Stripe.StoredBytes, sign * tally.storedBytes);
   table.add(stripe + Stripe.SamePages, sign * tally.samePages);
   table.add(stripe + Stripe.HugePages, sign * tally.hugePages);
+  if (sign > 0) table.add(stripe + Stripe.HugePagesEver, tally.hugePages);
 }
 
 /** What a stripe's counters say that its records add up to. */

@@ -1,22 +1,27 @@
 /**
- * The two figures that span all stripes: how many records there are, and when the first expires.
- * Their lock is taken inside a stripe's, and never by a hit.
+ * How many entries there are. Its lock is taken inside a stripe's, by each insertion of a new key and each removal.
  *
  *   Entries = Σ Count over the stripes ≤ maxEntries
- *   Earliest ≤ each stripe's Earliest ≤ each of its records' expiry
+ *
+ * An atomic counter could not be repaired, since it would not say whether a dead thread had counted. Shares for each
+ * stripe would all have to be searched in a cache that is at its limit, which is where a cache spends its life.
  */
+import type { ObjectNumber } from '../../kit/index.js';
+import { recomputeAll } from './deadlines.js';
+import { welcome } from './policy.js';
+import type { Table } from './table.js';
 import { Stripe, Top } from './words.js';
-import { earlier, type Table } from './table.js';
 
-/** Counts one more record in a stripe, unless the cache has all it may. */
-export function admit(table: Table, stripe: number): boolean {
-  return table.locks.hold(Top.CensusLock, increment, stripe);
+/** Counts a new key's record, unless the cache has all it may. */
+export function admit(table: Table, head: ObjectNumber): boolean {
+  return table.locks.hold(Top.CensusLock, increment, head);
 }
 
-function increment(table: Table, stripe: number): boolean {
+function increment(table: Table, head: ObjectNumber): boolean {
   if (table.words[Top.Entries] >= table.settings.maxEntries) return false;
   table.words[Top.Entries]++;
-  table.words[stripe + Stripe.Count]++;
+  table.words[table.stripeOf(table.hashOf(head)) + Stripe.Count]++;
+  if (table.settings.byFrequency) welcome(table, head);
   return true;
 }
 
@@ -37,27 +42,10 @@ export function recount(table: Table, stripe: number, count: number): void {
   table.locks.hold(Top.CensusLock, correct, undefined);
 }
 
-/** Notes that a record of this stripe expires at `time`, where 0 is never. */
-export function noteExpiry(table: Table, stripe: number, time: number): void {
-  const known = table.get(stripe + Stripe.Earliest);
-  if (earlier(known, time) === known) return;
-  // The stripe first: a recomputation of the census either sees this store, or is corrected below.
-  table.set(stripe + Stripe.Earliest, time);
-  table.locks.hold(Top.CensusLock, lowerEarliest, time);
-}
-
-function lowerEarliest(table: Table, time: number): void {
-  table.set(Top.Earliest, earlier(table.get(Top.Earliest), time));
-}
-
-/** Computes both figures from the stripes. The caller holds the census's lock. */
+/** The repair of the census's lock. */
 export function retakeCensus(table: Table): void {
   let entries = 0;
-  let earliest = 0;
-  for (const stripe of table.stripes()) {
-    entries += table.words[stripe + Stripe.Count];
-    earliest = earlier(earliest, table.get(stripe + Stripe.Earliest));
-  }
+  for (const stripe of table.stripes()) entries += table.words[stripe + Stripe.Count];
   table.words[Top.Entries] = entries;
-  table.set(Top.Earliest, earliest);
+  recomputeAll(table);
 }

@@ -1,15 +1,36 @@
-import { orDefault, toChoice, toInteger, toOptions } from '../../arguments.js';
-import { invalidArgument } from '../../errors.js';
-import { MAX_OBJECTS, POOL_OPTIONS, type PoolOptions, type Settings, toSettings } from '../../kit/index.js';
+import { type Bytes, orDefault, toChoice, toInteger, toOptions } from '../../arguments.js';
+import { invalidArgument, ZsmallocError } from '../../errors.js';
+import {
+  Annex,
+  MAX_CAPACITY,
+  MAX_OBJECTS,
+  POOL_OPTIONS,
+  type PoolOptions,
+  type Settings,
+  toSettings,
+} from '../../kit/index.js';
+import { joinSamples } from './samples.js';
+import { annexLayoutOf, type CacheSettings } from './words.js';
 
-export interface SharedCacheOptions extends PoolOptions {
+export interface SharedCacheOptions extends Omit<PoolOptions, 'capacity'> {
+  /** The most bytes that the cache may take in all. Give either this or `capacity`. */
+  maxMemory?: number | undefined;
+  /** Bytes for keys and values. The index is extra, and can add half as much again. Give either this or `maxMemory`. */
+  capacity?: number | undefined;
   /** Default `'lz4'`. */
   compression?: 'lz4' | 'none' | undefined;
+  /**
+   * Sample values that make small values compress, or `'auto'` to take the first that are stored. Up to 32 KiB of them
+   * stay in memory for as long as the cache does. By default there are none.
+   */
+  dictionary?: readonly (Bytes | string)[] | 'auto' | undefined;
   /** What `set` does when there is no room. Default `'evict'`. */
   whenFull?: 'evict' | 'throw' | undefined;
+  /** What is evicted: the least recently used, by default, or with `'frequency'` the keys that are used only once. */
+  policy?: 'lru' | 'frequency' | undefined;
   /** How long an entry lasts, unless its `set` says otherwise. By default, for ever. */
   ttlMs?: number | undefined;
-  /** The most entries. Default `capacity / 96`, which suits values of about 100 bytes. */
+  /** The most entries. Default `capacity / 96` or `maxMemory / 192`, which suits values of about 100 bytes. */
   maxEntries?: number | undefined;
 }
 
@@ -18,35 +39,82 @@ export interface SetOptions {
   ttlMs?: number | undefined;
 }
 
-export interface CacheSettings {
-  readonly compression: boolean;
-  readonly evicts: boolean;
-  readonly ttlMs: number;
-  readonly maxEntries: number;
-}
-
-function toTtl(value: unknown, fallback: number): number {
+export function toTtl(value: unknown, fallback: number): number {
   const ttlMs = orDefault(value, fallback);
   if (typeof ttlMs === 'number' && ttlMs > 0) return ttlMs;
   throw invalidArgument('ttlMs', 'a number of milliseconds above 0, or Infinity', ttlMs);
 }
 
+const SET_OPTIONS = ['ttlMs'];
+
 export function ttlOf(options: unknown, fallback: number): number {
-  return options === undefined ? fallback : toTtl(toOptions(options, ['ttlMs']).ttlMs, fallback);
+  return options === undefined ? fallback : toTtl(toOptions(options, SET_OPTIONS).ttlMs, fallback);
 }
 
-export function toCacheSettings(given: unknown): { pool: Settings; cache: CacheSettings } {
-  const options = toOptions(given, [...POOL_OPTIONS, 'compression', 'whenFull', 'ttlMs', 'maxEntries']);
-  const { compression, whenFull, ttlMs, maxEntries, ...poolOptions } = options;
-  const pool = toSettings(poolOptions);
+/** Each size class in use has a part-filled zspage, so a cache of fewer pages than this gets the shortest chains. */
+const SHORT_CHAINS_BELOW = 2048;
+const OWN_OPTIONS = ['maxMemory', 'compression', 'dictionary', 'whenFull', 'policy', 'ttlMs', 'maxEntries'] as const;
+
+export function toCacheSettings(given: unknown): { pool: Settings; cache: CacheSettings; samples: Uint8Array } {
+  const { maxMemory, compression, dictionary, whenFull, policy, ttlMs, maxEntries, ...options } = toOptions(given, [
+    ...POOL_OPTIONS,
+    ...OWN_OPTIONS,
+  ]);
+  if ((maxMemory === undefined) === (options.capacity === undefined)) {
+    throw new ZsmallocError(
+      'ERR_ZS_INVALID_ARGUMENT',
+      'Give a cache either maxMemory, the bytes for everything, or capacity, the bytes for keys and values; and not both.',
+    );
+  }
+  if (maxMemory !== undefined && !(typeof maxMemory === 'number' && maxMemory > 0 && maxMemory < Infinity)) {
+    throw invalidArgument('maxMemory', 'a number of bytes', maxMemory);
+  }
+  const settingsFor = (capacity: unknown): Settings => {
+    const { pageSize } = toSettings({ ...options, capacity: 2 ** 20 });
+    const isSmall = typeof capacity === 'number' && capacity < SHORT_CHAINS_BELOW * pageSize;
+    return toSettings({ ...options, capacity, chainSize: orDefault(options.chainSize, isSmall ? 4 : undefined) });
+  };
+  const entries = Math.ceil(maxMemory === undefined ? settingsFor(options.capacity).capacity / 96 : maxMemory / 192);
+  const samples = joinSamples(dictionary);
   const cache: CacheSettings = {
     compression: toChoice('compression', orDefault(compression, 'lz4'), ['lz4', 'none']) === 'lz4',
     evicts: toChoice('whenFull', orDefault(whenFull, 'evict'), ['evict', 'throw']) === 'evict',
+    byFrequency: toChoice('policy', orDefault(policy, 'lru'), ['lru', 'frequency']) === 'frequency',
+    hasDictionary: dictionary === 'auto' || samples.length > 0,
     ttlMs: toTtl(ttlMs, Infinity),
-    maxEntries: toInteger('maxEntries', orDefault(maxEntries, Math.ceil(pool.capacity / 96)), 1, MAX_OBJECTS),
+    maxEntries: toInteger('maxEntries', orDefault(maxEntries, Math.min(entries, MAX_OBJECTS)), 1, MAX_OBJECTS),
   };
-  if (options.maxObjects !== undefined) return { pool, cache };
-  // An entry takes one object, and one more for each whole page in it. Threads' caches hold a few besides.
-  const needed = Math.min(cache.maxEntries, pool.capacity / 32) + pool.capacity / pool.pageSize;
-  return { pool: { ...pool, maxObjects: Math.min(MAX_OBJECTS, Math.ceil(needed * 1.25) + 256) }, cache };
+  if (cache.hasDictionary && !cache.compression)
+    throw invalidArgument('compression', "'lz4' with a dictionary", compression);
+  const poolFor = (capacity: unknown): Settings => {
+    const pool = settingsFor(capacity);
+    return options.maxObjects !== undefined ? pool : { ...pool, maxObjects: objectsFor(pool, cache) };
+  };
+  return {
+    pool: maxMemory === undefined ? poolFor(options.capacity) : largestWithin(maxMemory, poolFor, cache),
+    cache,
+    samples,
+  };
+}
+
+/** An entry takes one object, and one more for each whole page in it. Threads' caches hold a few besides. */
+function objectsFor({ capacity, pageSize }: Settings, { maxEntries }: CacheSettings): number {
+  return Math.min(MAX_OBJECTS, Math.ceil((Math.min(maxEntries, capacity / 32) + capacity / pageSize) * 1.25) + 256);
+}
+
+function largestWithin(maxMemory: number, poolFor: (capacity: number) => Settings, cache: CacheSettings): Settings {
+  const { pageSize, chainSize } = poolFor(2 ** 20);
+  const bytesFor = (pages: number): number => {
+    const pool = poolFor(pages * pageSize);
+    return Annex.bufferBytes(pool, annexLayoutOf(pool, cache).bytes);
+  };
+  if (bytesFor(chainSize) > maxMemory)
+    throw invalidArgument('maxMemory', `at least ${bytesFor(chainSize)} bytes with these options`, maxMemory);
+  let [fits, tooMany] = [chainSize, MAX_CAPACITY / pageSize + 1];
+  while (tooMany - fits > 1) {
+    const pages = (fits + tooMany) >> 1;
+    if (bytesFor(pages) <= maxMemory) fits = pages;
+    else tooMany = pages;
+  }
+  return poolFor(fits * pageSize);
 }

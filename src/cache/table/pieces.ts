@@ -1,29 +1,46 @@
 /** Moves records between private memory and their pieces in the pool. */
 import { corrupt } from '../../errors.js';
 import { Generation, type ObjectNumber, type Stock } from '../../kit/index.js';
-import { keyEnd } from '../records/key.js';
+import { hasKey, hasPrefix, keyEnd } from '../records/key.js';
 import { type CacheRecord, Field } from '../records/record.js';
+import { rawLength } from '../records/value.js';
 import type { Table } from './table.js';
-import { Node, Tag } from './words.js';
+import { Node, Tag, Top } from './words.js';
 
 /** A key's length is not known before its record is loaded. Most keys end by here. */
 const USUAL_KEY_END = 96;
 
-/** Drafts the piece of `record` that starts at `start`, in front of `next`. Returns 0 as `Objects.draft` does. */
+/**
+ * Drafts the piece of `record` that starts at `start`, in front of `next`. `kind` is `Tag.Marker` or 0. Returns 0 as
+ * `Objects.draft` does.
+ */
 export function draftPiece(
   table: Table,
   record: CacheRecord,
   start: number,
   stock: Stock,
   next: ObjectNumber,
+  kind: number,
 ): ObjectNumber {
   const { objects, nodes } = table;
   const piece = objects.draft(stock, record.slice(start, Math.min(table.pageSize, record.length - start)));
   if (piece === 0) return 0;
+  const generation = objects.generationOf(piece);
+  const former = table.tagOf(piece);
+  if (former !== 0 && generation >>> Generation.Shift <= former >>> Generation.Shift)
+    Atomics.add(table.words, Top.Laps, 1);
+  const isRaw = record.length <= table.pageSize && rawLength(record.view.getInt32(Field.ValueWord, true)) >= 0;
+  const rawStart = isRaw && keyEnd(record) <= 8 * Tag.RawStartMask ? keyEnd(record) >> 3 : 0;
   // Before `publish`, so that a stripe's repair can tell any live piece that is its own.
   nodes[piece * Node.Words + Node.Hash] = record.hash;
-  nodes[piece * Node.Words + Node.Tag] =
-    objects.generationOf(piece) | Tag.Piece | (start === 0 ? Tag.Head : 0) | (next ? Tag.Continued : 0);
+  table.setTag(
+    piece,
+    generation |
+      Tag.Piece |
+      (start === 0 ? Tag.Head | kind : 0) |
+      (next ? Tag.Continued : 0) |
+      (rawStart << Tag.RawStartShift),
+  );
   if (next !== 0) {
     table.noteUse(Tag.Continued);
     table.pieces[piece] = next;
@@ -61,10 +78,42 @@ export function recordBytes(table: Table, head: ObjectNumber): number {
 }
 
 export function loadRecord(table: Table, head: ObjectNumber, into: CacheRecord): CacheRecord {
+  noteOrigin(table, head, into);
   into.length = 0;
   if (table.nextPiece(head) !== 0) into.reserve(recordBytes(table, head));
   for (let piece = head; piece !== 0; piece = table.nextPiece(piece)) loadPiece(table, piece, table.pageSize, into);
   return into;
+}
+
+export function noteOrigin(table: Table, head: ObjectNumber, into: CacheRecord): void {
+  into.head = head;
+  into.tag = table.tagOf(head);
+  into.expiry = table.expiryOf(head);
+}
+
+export function holdsKey(table: Table, head: ObjectNumber, key: CacheRecord): boolean {
+  return testStart(table, head, keyEnd(key), hasKey, key);
+}
+
+export function holdsPrefix(table: Table, head: ObjectNumber, prefix: string): boolean {
+  return prefix === '' || testStart(table, head, Field.Key + 2 * prefix.length, hasPrefix, prefix);
+}
+
+/** Asks `test` about a record, of which it reads up to `bytes`, and none past its key. In place, if they lie together. */
+function testStart<A>(
+  table: Table,
+  head: ObjectNumber,
+  bytes: number,
+  test: (view: DataView, start: number, argument: A) => boolean,
+  argument: A,
+): boolean {
+  const { objects } = table;
+  const held = pinPiece(table, head);
+  const { view, start, size, together } = objects.look(head);
+  const isTogether = together >= bytes || (together === size && table.nextPiece(head) === 0);
+  const result = isTogether && test(view, start, argument);
+  objects.unpin(head, held);
+  return isTogether ? result : test(loadStart(table, head, table.passing).view, 0, argument);
 }
 
 /** Loads enough of a record for its key and its tally. `guess` is where the key is thought to end. */
@@ -82,12 +131,16 @@ export function loadStart(
   return keyEnd(into) > guess ? loadStart(table, head, into, keyEnd(into)) : into;
 }
 
+/** The lock keeps the piece alive. The pin keeps it from moving. */
+function pinPiece(table: Table, piece: ObjectNumber): number {
+  const held = table.objects.pin(piece, table.tagOf(piece) & Generation.Mask);
+  if (held !== 0) return held;
+  throw corrupt(table.pool.name, `the index leads to object ${piece}, which was freed through the pool`);
+}
+
 function loadPiece(table: Table, piece: ObjectNumber, most: number, into: CacheRecord): void {
   const { objects } = table;
-  // The lock keeps the piece alive. The pin keeps it from moving.
-  const held = objects.pin(piece, table.tagOf(piece) & Generation.Mask);
-  if (held === 0)
-    throw corrupt(table.pool.name, `the index leads to object ${piece}, which was freed through the pool`);
+  const held = pinPiece(table, piece);
   const length = Math.min(most, objects.sizeOf(piece));
   objects.copyOut(objects.placeOf(piece), 0, length, into.bytes, into.length);
   into.length += length;

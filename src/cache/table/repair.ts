@@ -2,26 +2,25 @@
 import { Generation, type ObjectNumber } from '../../kit/index.js';
 import { addTally, emptyTally, type Tally } from '../../zram/mm-stat.js';
 import { tallyOf } from '../records/value.js';
-import { noteExpiry, recount, retakeCensus } from './census.js';
+import { recount, retakeCensus } from './census.js';
+import { noteExpiry, stripeDeadlineAt } from './deadlines.js';
+import { sweepMarkers } from './markers.js';
 import { loadStart, recordBytes } from './pieces.js';
-import { earlier, type Table } from './table.js';
-import { Stripe, Tag, Top } from './words.js';
+import type { Table } from './table.js';
+import { Deadlines, Stripe, Tag, Top } from './words.js';
 
 /** What a stripe's records add up to. */
 export interface Survey {
   readonly count: number;
   readonly tally: Tally;
-  readonly earliest: number;
+  readonly markers: number;
 }
 
 export function survey(table: Table, heads: readonly ObjectNumber[]): Survey {
   const tally = emptyTally();
-  let earliest = 0;
-  for (const head of heads) {
-    addTally(tally, tallyOf(loadStart(table, head, table.passing), recordBytes(table, head)));
-    earliest = earlier(earliest, table.expiryOf(head));
-  }
-  return { count: heads.length, tally, earliest };
+  const entries = heads.filter((head) => !table.isMarker(head));
+  for (const head of entries) addTally(tally, tallyOf(loadStart(table, head, table.passing), recordBytes(table, head)));
+  return { count: entries.length, tally, markers: heads.length - entries.length };
 }
 
 /** Calls `visit` with each piece that is live, and its generation. */
@@ -36,7 +35,7 @@ export function forEachLivePiece(table: Table, visit: (piece: ObjectNumber, gene
 
 export function repairIndex(table: Table, lock: number): void {
   if (lock === Top.CensusLock) retakeCensus(table);
-  else repairStripe(table, lock);
+  else if (lock !== Top.SampleLock) repairStripe(table, lock);
 }
 
 function repairStripe(table: Table, stripe: number): void {
@@ -47,13 +46,19 @@ function repairStripe(table: Table, stripe: number): void {
     // If the hash is already that of a later object in the entry, the generation no longer matches.
     if (table.stripeOf(table.hashOf(piece)) === stripe && !linked.has(piece)) table.objects.end(piece, generation);
   });
-  const { count, tally, earliest } = survey(table, heads);
+  const { count, tally, markers } = survey(table, heads);
   table.set(stripe + Stripe.PlainBytes, tally.plainBytes);
   table.set(stripe + Stripe.StoredBytes, tally.storedBytes);
   table.set(stripe + Stripe.SamePages, tally.samePages);
   table.set(stripe + Stripe.HugePages, tally.hugePages);
-  table.set(stripe + Stripe.Earliest, 0);
-  noteExpiry(table, stripe, earliest);
+  table.words[stripe + Stripe.Markers] = markers;
+  const firstGroup = table.firstBucket(stripe) >> Deadlines.GroupShift;
+  for (let i = 0; i < table.bucketsPerStripe >> Deadlines.GroupShift; i++) table.deadlines[firstGroup + i] = 0;
+  table.deadlines[stripeDeadlineAt(table, stripe)] = 0;
+  for (const head of heads) {
+    table.setTag(head, table.tagOf(head) | Tag.Current);
+    noteExpiry(table, table.hashOf(head), table.expiryOf(head));
+  }
   recount(table, stripe, count);
 }
 
@@ -63,9 +68,18 @@ export function mendIndex(table: Table): void {
   for (let number = 0; number < table.layout.stripeCount; number++) table.locks.mend(table.stripeAt(number));
 }
 
+/** As `mendIndex`, and also ends the loads of threads that are gone. */
+export function sweepIndex(table: Table): void {
+  mendIndex(table);
+  for (let number = 0; number < table.layout.stripeCount; number++) {
+    const stripe = table.stripeAt(number);
+    if (table.words[stripe + Stripe.Markers] > 0) table.locks.hold(stripe, sweepMarkers, stripe);
+  }
+}
+
 /** Repairs the index if the pool has recovered from something since this thread last looked. */
 export function followRecoveries(table: Table): void {
-  table.peers.onRecovery(mendIndex, table);
+  table.peers.onRecovery(sweepIndex, table);
 }
 
 /** Cleans up after dead threads in the midst of a call. */

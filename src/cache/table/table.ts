@@ -1,12 +1,23 @@
 import type { Kit, Locks, ObjectNumber, Objects, Peers, Room, Settings } from '../../kit/index.js';
-import { Text } from '../../platform/text.js';
+import { Dictionary, MAX_DICTIONARY_BYTES } from '../../zram/lz4.js';
 import { hashOfKey } from '../records/hash.js';
 import { checkKey, putKey } from '../records/key.js';
 import { CacheRecord } from '../records/record.js';
 import type { Paging } from '../records/value.js';
-import type { CacheSettings } from './options.js';
-import { type AnnexLayout, annexLayoutOf, Bucket, Node, readSettings, Stripe, Tag, Top } from './words.js';
+import {
+  type AnnexLayout,
+  annexLayoutOf,
+  Bucket,
+  type CacheSettings,
+  Deadlines,
+  Node,
+  readSettings,
+  Stripe,
+  Tag,
+  Top,
+} from './words.js';
 
+const PREFETCH_FROM = 8192;
 const THREAD_CACHES_FROM = 32 * 2 ** 20;
 
 /** One thread's views of a cache's index. */
@@ -20,6 +31,13 @@ export class Table implements Paging {
   readonly expiries: Float64Array;
   /** How many more times the clock hand may pass a record. Only a hint, so it has no lock. */
   readonly heat: Uint8Array;
+  /** See `deadlines.ts`. */
+  readonly deadlines: Float64Array;
+  /** See `policy.ts`. */
+  readonly ring: Int32Array;
+  readonly ghosts: Uint8Array;
+  readonly samples: Uint8Array;
+  #dictionary: Dictionary | undefined;
 
   /** The word at which this thread counts its hits. */
   readonly ownHits: number;
@@ -34,7 +52,7 @@ export class Table implements Paging {
   readonly settings: CacheSettings;
   readonly layout: AnnexLayout;
   readonly bucketsPerStripe: number;
-  readonly #bucketMask: number;
+  readonly #bucketsPerHash: number;
   readonly #stripeShift: number;
   readonly seedLow: number;
   readonly seedHigh: number;
@@ -42,26 +60,34 @@ export class Table implements Paging {
   readonly hugeClassSize: number;
   readonly compression: boolean;
   /**
-   * Scratch memory. A public call takes `given` for its key and value, `found` for the record that it loads, and `text`
-   * for a string's UTF-8, and passes them down. Nothing in them is needed after a user's code has run.
+   * Scratch memory. A public call takes `given` for its key and value, and `found` for the record that it loads,
+   * and passes them down. Nothing in them is needed after a user's code has run.
    */
   readonly given: CacheRecord = new CacheRecord();
   readonly found: CacheRecord = new CacheRecord();
-  readonly text: Text = new Text();
   /** For a record that is loaded only to be counted or compared. Nothing in it outlasts the function that loads it. */
   readonly passing: CacheRecord = new CacheRecord();
 
-  /** The stripe at which the next search for expired records starts. */
+  /** Where this thread's next search for expired records starts, and its next for a victim if the hand finds none. */
   expiryCursor: number = 0;
+  victimCursor: number = 0;
+  /** Whether it last found fewer pages free or freeable than the reserve, and the bytes that it may write before it looks again. */
+  isShortOfPages: boolean = false;
+  bytesUntilLook: number = 0;
+  /** How often this thread has changed a key, by the low bits of the hash. */
+  readonly ownChanges: Int32Array = new Int32Array(64);
   /** When this thread, finding the cache full, last looked for dead threads. */
   probedAt: number = -Infinity;
   /** Never read. The store keeps the loads of `prefetch` from being optimized away. */
   prefetched: number = 0;
+  /** Whether the index has outgrown the processor's caches, as of a recent lookup. */
+  isLarge: boolean = false;
+  #lookups: number = -1;
 
   constructor(kit: Kit, repair: (table: Table, lock: number) => void) {
     const { annex } = kit;
     const settings = readSettings(annex);
-    const layout = annexLayoutOf(annex.settings, settings.maxEntries);
+    const layout = annexLayoutOf(annex.settings, settings);
     const nodeCount = annex.settings.maxObjects + 1;
     this.words = annex.ints(0, layout.buckets / 4);
     this.doubles = annex.doubles(0, layout.buckets / 8);
@@ -70,6 +96,10 @@ export class Table implements Paging {
     this.pieces = annex.ints(layout.pieces, nodeCount);
     this.expiries = annex.doubles(layout.expiries, nodeCount);
     this.heat = annex.bytes(layout.heat, nodeCount);
+    this.deadlines = annex.doubles(layout.deadlines, layout.levels[layout.levels.length - 1]);
+    this.ring = annex.ints(layout.ring, 2 * layout.ringSize);
+    this.ghosts = annex.bytes(layout.ghosts, layout.ghostCount);
+    this.samples = annex.bytes(layout.dictionary, settings.hasDictionary ? MAX_DICTIONARY_BYTES : 0);
     this.ownHits = hitsWord(layout, kit.peers.seat);
     this.objects = kit.objects;
     this.room = kit.room;
@@ -80,7 +110,7 @@ export class Table implements Paging {
     this.settings = settings;
     this.layout = layout;
     this.bucketsPerStripe = (layout.bucketCount / layout.stripeCount) | 0;
-    this.#bucketMask = (layout.bucketCount - 1) | 0;
+    this.#bucketsPerHash = layout.bucketCount / 2 ** 31;
     this.#stripeShift = 31 - Math.clz32(this.bucketsPerStripe);
     this.seedLow = this.words[Top.SeedLow];
     this.seedHigh = this.words[Top.SeedHigh];
@@ -90,17 +120,24 @@ export class Table implements Paging {
     if (annex.settings.capacity < THREAD_CACHES_FROM) kit.room.keepLittle();
   }
 
+  get dictionary(): Dictionary | undefined {
+    if (this.#dictionary !== undefined || !this.settings.hasDictionary) return this.#dictionary;
+    const length = Atomics.load(this.words, Top.DictionaryBytes);
+    return (this.#dictionary = length === 0 ? undefined : new Dictionary(this.samples.subarray(0, length)));
+  }
+
   /** Starts `record` anew with a key and its hash, and returns it. */
-  putKey(record: CacheRecord, key: string): CacheRecord {
+  putKey(record: CacheRecord, key: string, isWrite: boolean = false): CacheRecord {
     checkKey(key);
     putKey(record, key);
     record.hash = hashOfKey(record, this.seedLow, this.seedHigh);
-    this.#prefetch(record.hash);
+    if ((this.#lookups = (this.#lookups + 1) & 1023) === 0) this.isLarge = this.objects.top > PREFETCH_FROM;
+    if (this.isLarge) this.#prefetch(record.hash, isWrite);
     return record;
   }
 
   bucketOf(hash: number): number {
-    return hash & this.#bucketMask;
+    return ((hash >>> 1) * this.#bucketsPerHash) | 0;
   }
 
   /** A stripe is named by its first word, which is its lock. */
@@ -116,15 +153,27 @@ export class Table implements Paging {
     for (let number = 0; number < this.layout.stripeCount; number++) yield this.stripeAt(number);
   }
 
-  firstBucket(stripe: number): number {
-    return ((stripe - Top.Words) / Stripe.Words) * this.bucketsPerStripe;
+  numberOf(stripe: number): number {
+    return ((stripe - Top.Words) / Stripe.Words) | 0;
   }
 
-  /** The heads of a stripe's records. The caller holds its lock. */
+  firstBucket(stripe: number): number {
+    return this.numberOf(stripe) * this.bucketsPerStripe;
+  }
+
+  /** The heads of a stripe's records, markers included. The caller holds its lock. */
   headsOf(stripe: number): ObjectNumber[] {
+    return this.headsIn(this.firstBucket(stripe), this.firstBucket(stripe) + this.bucketsPerStripe);
+  }
+
+  /** In the order of their buckets, from `first` to before `end`. */
+  headsIn(first: number, end: number): ObjectNumber[] {
+    let sum = 0;
+    // These loads miss the processor's caches, and here they overlap.
+    for (let bucket = first; bucket < end; bucket++) sum ^= this.next(this.first(bucket));
+    this.prefetched = sum;
     const heads: ObjectNumber[] = [];
-    const first = this.firstBucket(stripe);
-    for (let bucket = first; bucket < first + this.bucketsPerStripe; bucket++) {
+    for (let bucket = first; bucket < end; bucket++) {
       for (let head = this.first(bucket); head !== 0; head = this.next(head)) heads.push(head);
     }
     return heads;
@@ -138,14 +187,25 @@ export class Table implements Paging {
    * Reads, with no lock, the memory that a hit on the first record of a key's bucket will need. In a
    * large cache each read misses the processor's caches, and here they overlap where they would queue.
    */
-  #prefetch(hash: number): void {
+  #prefetch(hash: number, isWrite: boolean): void {
     const bucket = this.bucketOf(hash);
+    const lock = isWrite ? this.words[this.stripeOf(hash)] : 0;
+    const deadline = isWrite && this.words[Top.Uses] & Tag.Expires ? this.deadlines[bucket >> Deadlines.GroupShift] : 0;
     const head = this.first(bucket);
     const hint = this.buckets[bucket * Bucket.Words + Bucket.Hint];
-    this.prefetched = this.objects.touch(head, hint) ^ this.heat[head] ^ this.next(head);
+    this.prefetched = this.objects.touch(head, hint) ^ this.heat[head] ^ this.next(head) ^ lock ^ Number(deadline > 0);
+  }
+
+  /** Starts the loads that reading these records will need, so that they overlap. */
+  prefetchAll(heads: readonly ObjectNumber[]): void {
+    let sum = 0;
+    for (const head of heads) sum ^= this.objects.guessPlace(head);
+    for (const head of heads) sum ^= this.objects.touch(head, this.objects.guessPlace(head));
+    this.prefetched = sum;
   }
 
   refreshHint(bucket: number): void {
+    if (!this.isLarge) return;
     const location = this.objects.guessPlace(this.first(bucket));
     const at = bucket * Bucket.Words + Bucket.Hint;
     if (this.buckets[at] !== location) this.buckets[at] = location;
@@ -161,6 +221,14 @@ export class Table implements Paging {
 
   tagOf(piece: ObjectNumber): number {
     return this.nodes[piece * Node.Words + Node.Tag];
+  }
+
+  setTag(piece: ObjectNumber, tag: number): void {
+    this.nodes[piece * Node.Words + Node.Tag] = tag;
+  }
+
+  isMarker(head: ObjectNumber): boolean {
+    return (this.tagOf(head) & Tag.Marker) !== 0;
   }
 
   nextPiece(piece: ObjectNumber): ObjectNumber {

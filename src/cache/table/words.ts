@@ -5,37 +5,58 @@
  * - piece: a pool object that holds up to a page of a record. The first is the record's head.
  * - node: what the index keeps on a piece. Nodes are numbered as the pool's entries, so they need no allocator.
  * - stripe: a run of buckets, with the lock and the counters for all their records.
+ * - marker: a record that is no entry, and says which thread is loading its key.
  */
 import { roundUp } from '../../arguments.js';
 import { Annex, type Kind, type Settings } from '../../kit/index.js';
 import { randomWord } from '../../platform/host.js';
-import type { CacheSettings } from './options.js';
+import { MAX_DICTIONARY_BYTES } from '../../zram/lz4.js';
 
 export const CACHE: Kind = { magic: 0x7a72616d, noun: 'cache' };
+
+export interface CacheSettings {
+  readonly compression: boolean;
+  readonly evicts: boolean;
+  readonly byFrequency: boolean;
+  readonly hasDictionary: boolean;
+  readonly ttlMs: number;
+  readonly maxEntries: number;
+}
+
+const SWITCHES = ['compression', 'evicts', 'byFrequency', 'hasDictionary'] as const;
 
 /** The annex's first words. */
 export const enum Top {
   Magic,
   MaxEntries,
-  Compression,
-  Evicts,
-  SeedLow,
+  /** A bit for each of `SWITCHES`. */
+  Switches,
+  SeedLow = 4,
   SeedHigh,
   /** A double. */
   TtlMs,
   /** The `Tag` bits that any node has had, which tell what tables have been touched. */
   Uses = 8,
-  /** Guards `Entries`, `Earliest` and each stripe's `Count`. */
+  /** Rises whenever a node's generation comes round, after which an old tag could be seen again. */
+  Laps,
+  /** Truth: the dictionary's length once it is fixed, and 0 until then. */
+  DictionaryBytes,
+  /** Guards `Entries`, each stripe's `Count`, the deadlines above the stripes', and the probation ring. */
   CensusLock = 32,
   Entries,
-  /** A double: no record expires before this time. 0 if none ever does. */
-  Earliest,
+  RingStart,
+  RingCount,
+  /** How many cells of the ghost table are in use. */
+  GhostCells,
   /** The last node that eviction looked at. Only a hint, so it has no lock. */
   Hand = 64,
-  Words = 96,
+  SampleLock = 96,
+  /** Truth: the bytes of samples gathered so far. */
+  SampleBytes,
+  Words = 128,
 }
 
-/** A stripe's words. All from `Hits` on are doubles. */
+/** A stripe's words. Those from `Hits` to `Expirations` are doubles. */
 export const enum Stripe {
   Lock = 0,
   Count = 1,
@@ -43,13 +64,14 @@ export const enum Stripe {
   Misses = 4,
   PlainBytes = 6,
   StoredBytes = 8,
-  SamePages = 10,
-  HugePages = 12,
-  /** No record of the stripe expires before this time. 0 if none ever does. */
-  Earliest = 14,
-  HugePagesEver = 16,
-  Evictions = 18,
-  Expirations = 20,
+  Evictions = 10,
+  Expirations = 12,
+  SamePages = 14,
+  HugePages = 16,
+  HugePagesEver = 18,
+  Markers = 20,
+  /** Rings when a marker goes. */
+  Bell = 21,
   Words = 32,
 }
 
@@ -79,6 +101,18 @@ export const enum Tag {
   Continued = 4,
   /** `expiries` has the record's time. */
   Expires = 8,
+  /** Cleared before a head is unlinked, so that while its tag is the same, the key has that very record. */
+  Current = 16,
+  Marker = 32,
+  /** For a raw value in one piece: where it starts, in eights of bytes. Else 0, and the record has to be read. */
+  RawStartShift = 6,
+  RawStartMask = 63,
+}
+
+/** Deadlines are kept for groups of buckets, for stripes, and for ever larger sets of stripes. */
+export const enum Deadlines {
+  GroupShift = 3,
+  FanShift = 4,
 }
 
 /** Where each table starts, in bytes from the start of the annex. */
@@ -88,6 +122,14 @@ export interface AnnexLayout {
   /** A cache line for each seat, which starts with a double: the hits that its holders have had with no lock. */
   readonly seats: number;
   readonly buckets: number;
+  readonly deadlines: number;
+  /** Where each level above the groups starts among the deadlines, from the stripes' to the root. Then their end. */
+  readonly levels: readonly number[];
+  readonly dictionary: number;
+  readonly ring: number;
+  readonly ringSize: number;
+  readonly ghosts: number;
+  readonly ghostCount: number;
   readonly nodes: number;
   readonly pieces: number;
   readonly expiries: number;
@@ -95,50 +137,63 @@ export interface AnnexLayout {
   readonly bytes: number;
 }
 
-export function annexLayoutOf(pool: Settings, maxEntries: number): AnnexLayout {
-  const bucketCount = 2 ** Math.max(4, Math.ceil(Math.log2(Math.min(maxEntries, pool.maxObjects) / 1.25)));
-  // Short stripes keep a sweep for expired records short. Many keep threads apart.
-  const stripeCount = Math.max(Math.min(64, bucketCount / 4), bucketCount / 1024);
+export function annexLayoutOf(pool: Settings, cache: CacheSettings): AnnexLayout {
+  const entries = Math.min(cache.maxEntries, pool.maxObjects);
+  // Short stripes keep each hold of a lock short. Many keep threads apart.
+  const bucketsPerStripe = 2 ** Math.max(Deadlines.GroupShift, Math.min(9, Math.floor(Math.log2(entries / 64))));
+  const stripeCount = Math.ceil(entries / bucketsPerStripe);
+  const bucketCount = stripeCount * bucketsPerStripe;
+  const levels = [roundUp(bucketCount >> Deadlines.GroupShift, 8)];
+  for (let count = stripeCount, isRoot = false; !isRoot; count = Math.ceil(count / 2 ** Deadlines.FanShift)) {
+    isRoot = count === 1 && levels.length > 1;
+    levels.push(levels[levels.length - 1] + roundUp(count, 2 ** Deadlines.FanShift));
+  }
+  const ringSize = cache.byFrequency ? 2 * Math.ceil(entries / 10) : 0;
+  const ghostCount = cache.byFrequency ? entries : 0;
   const nodeCount = pool.maxObjects + 1;
-  const seats = (Top.Words + stripeCount * Stripe.Words) * 4;
-  const buckets = seats + pool.maxThreads * 128;
-  const nodes = buckets + bucketCount * Bucket.Words * 4;
-  const pieces = nodes + nodeCount * Node.Words * 4;
-  const expiries = roundUp(pieces + nodeCount * 4, 8);
-  const heat = expiries + nodeCount * 8;
-  return {
-    bucketCount,
-    stripeCount,
-    seats,
-    buckets,
-    nodes,
-    pieces,
-    expiries,
-    heat,
-    bytes: roundUp(heat + nodeCount, 64),
+  let end = (Top.Words + stripeCount * Stripe.Words) * 4;
+  const table = (bytes: number): number => {
+    const start = end;
+    end = roundUp(start + bytes, 64);
+    return start;
   };
+  const tables = {
+    seats: table(pool.maxThreads * 128),
+    buckets: table(bucketCount * Bucket.Words * 4),
+    dictionary: table(cache.hasDictionary ? MAX_DICTIONARY_BYTES : 0),
+    ring: table(ringSize * 8),
+    ghosts: table(ghostCount),
+    deadlines: table(levels[levels.length - 1] * 8),
+    nodes: table(nodeCount * Node.Words * 4),
+    pieces: table(nodeCount * 4),
+    expiries: table(nodeCount * 8),
+    heat: table(nodeCount),
+  };
+  return { ...tables, bucketCount, stripeCount, levels, ringSize, ghostCount, bytes: end };
 }
 
-export function createAnnex(pool: Settings, cache: CacheSettings): Annex {
-  const annex = Annex.create(CACHE, pool, annexLayoutOf(pool, cache.maxEntries).bytes);
+/** `samples` is the dictionary, or empty if there is none yet. */
+export function createAnnex(pool: Settings, cache: CacheSettings, samples: Uint8Array): Annex {
+  const layout = annexLayoutOf(pool, cache);
+  const annex = Annex.create(CACHE, pool, layout.bytes);
   const words = annex.ints(0, Top.Words);
   words[Top.MaxEntries] = cache.maxEntries;
-  words[Top.Compression] = Number(cache.compression);
-  words[Top.Evicts] = Number(cache.evicts);
+  words[Top.Switches] = SWITCHES.reduce((bits, name, bit) => bits | (Number(cache[name]) << bit), 0);
   words[Top.SeedLow] = randomWord();
   words[Top.SeedHigh] = randomWord();
+  words[Top.DictionaryBytes] = samples.length;
+  annex.bytes(layout.dictionary, samples.length).set(samples);
   annex.doubles(Top.TtlMs * 4, 1)[0] = cache.ttlMs;
   return annex;
 }
 
 export function readSettings(annex: Annex): CacheSettings {
   const words = annex.ints(0, Top.Words);
-  const maxEntries = words[Top.MaxEntries];
-  annex.expectLength(annexLayoutOf(annex.settings, maxEntries).bytes);
-  return {
-    compression: words[Top.Compression] !== 0,
-    evicts: words[Top.Evicts] !== 0,
-    ttlMs: annex.doubles(Top.TtlMs * 4, 1)[0],
-    maxEntries,
-  };
+  const [compression, evicts, byFrequency, hasDictionary] = SWITCHES.map(
+    (_, bit) => (words[Top.Switches] & (1 << bit)) !== 0,
+  );
+  const ttlMs = annex.doubles(Top.TtlMs * 4, 1)[0];
+  const settings = { compression, evicts, byFrequency, hasDictionary, ttlMs, maxEntries: words[Top.MaxEntries] };
+  annex.expectLength(settings.maxEntries > 0 ? annexLayoutOf(annex.settings, settings).bytes : -1);
+  return settings;
 }

@@ -1,0 +1,189 @@
+import type { Bytes } from '../../arguments.js';
+import { corrupt, show, ZsmallocError } from '../../errors.js';
+import { type Annex, type Kit, Tenancy } from '../../kit/index.js';
+import { expiryOfKey, Found, load, peek, read } from '../calls/read.js';
+import { Action, apply, type Expected, fullError, Outcome, refuseOversize } from '../calls/store.js';
+import { advance, type Copy, copyRecords, type Cursor, listKeys, removeAll } from '../calls/walk.js';
+import { type Sweep, sweepStripe } from '../eviction/expiry.js';
+import { keyOf } from '../records/key.js';
+import type { CacheRecord } from '../records/record.js';
+import { putValue, takeString, takeValue, toValueBytes, valueLength } from '../records/value.js';
+import { followRecoveries, mendIndex, repairIndex } from '../table/repair.js';
+import { gatherSample, wantsSample } from '../table/samples.js';
+import { Table } from '../table/table.js';
+
+/** An `update` gives up once its own function has changed the key this often. */
+const MOST_SELF_CHANGES = 100;
+
+/** When an entry that is stored now expires, or 0 for never. */
+export function expiryAfter(ttlMs: number): number {
+  return ttlMs === Infinity ? 0 : Date.now() + ttlMs;
+}
+
+/**
+ * The calls that a `SharedCache` and its namespaces are made of. A record that one of them returns is the thread's
+ * scratch memory: take the value out of it before any other call, and before any code of a user's.
+ */
+export class Access {
+  readonly tenancy: Tenancy<Table>;
+  readonly table: Table;
+
+  constructor(annex: Annex) {
+    this.tenancy = new Tenancy(annex, (kit: Kit): Table => new Table(kit, repairIndex));
+    this.table = this.tenancy.state;
+  }
+
+  /** Counts a hit or a miss. The record goes to `table.found`, unless the value goes to `target`: see `peek`. */
+  read(key: string, target: Uint8Array | undefined): Found | number {
+    const { table, tenancy } = this;
+    const record = table.putKey(table.given, key);
+    tenancy.enter();
+    const result = peek(table, record, table.found, target);
+    return result !== Found.Unsure ? result : tenancy.call(read, { key: record, into: table.found });
+  }
+
+  /** Counts a hit if it finds the key with no lock, and else nothing. */
+  peek(key: string): CacheRecord | undefined {
+    const { table } = this;
+    const record = table.putKey(table.given, key);
+    this.tenancy.enter();
+    return peek(table, record, table.found, undefined) === Found.Record ? table.found : undefined;
+  }
+
+  /** Counts only a use. The record or the marker goes to `table.found`. */
+  load(key: string): Found {
+    return this.tenancy.call(load, { key: this.table.putKey(this.table.given, key), into: this.table.found });
+  }
+
+  /** 0 for never, and `undefined` if the key is absent. */
+  expiryOf(key: string): number | undefined {
+    return this.tenancy.call(expiryOfKey, this.table.putKey(this.table.given, key));
+  }
+
+  decodeInto<T extends Uint8Array>(record: CacheRecord, target: T): T {
+    const isWhole = takeValue(record, target, this.table);
+    record.shrink();
+    return isWhole ? target : this.#refuseValue();
+  }
+
+  bytesOf(record: CacheRecord): Uint8Array<ArrayBuffer> {
+    return this.decodeInto(record, new Uint8Array(valueLength(record)));
+  }
+
+  stringOf(record: CacheRecord): string {
+    const text = takeString(record, this.table);
+    record.shrink();
+    return text ?? this.#refuseValue();
+  }
+
+  set(key: string, value: Bytes | string, expiry: number, expected?: Expected): Outcome {
+    const bytes = toValueBytes(value);
+    if (wantsSample(this.table, bytes)) this.tenancy.call(gatherSample, bytes);
+    return this.change(key, Action.Set, bytes, expiry, expected);
+  }
+
+  delete(key: string, expected?: Expected): Outcome {
+    return this.change(key, Action.Delete, undefined, 0, expected);
+  }
+
+  change(
+    key: string,
+    action: Action,
+    bytes: Uint8Array | undefined,
+    expiry: number,
+    expected: Expected | undefined,
+  ): Outcome {
+    const { table } = this;
+    const record = table.putKey(table.given, key, true);
+    try {
+      if (bytes !== undefined) putValue(record, bytes, table);
+      if (bytes !== undefined) refuseOversize(table, record);
+      const outcome = this.tenancy.call(apply, { record, action, expiry, expected, head: 0 }, Outcome.Done);
+      if (outcome >= Outcome.NoEntries) throw fullError(table, record, outcome);
+      return outcome;
+    } finally {
+      try {
+        record.shrink();
+        table.passing.shrink();
+      } catch {
+        // The stack has no room, and a change that is made must not fail.
+      }
+    }
+  }
+
+  /** `next` gets the old record, if there is one, and may run a user's code. */
+  update(key: string, next: (old: CacheRecord | undefined) => Bytes | string | undefined, ttlMs: number): void {
+    const { found, given, ownChanges } = this.table;
+    for (let selfChanges = 0; selfChanges < MOST_SELF_CHANGES;) {
+      const isPresent = this.load(key) === Found.Record;
+      const expected = { bytes: isPresent ? found.bytes.slice(0, found.length) : undefined, isMarker: false };
+      const counter = given.hash & 63;
+      const changes = ownChanges[counter];
+      const value = next(isPresent ? found : undefined);
+      if (ownChanges[counter] !== changes) selfChanges++;
+      const outcome =
+        value === undefined ? this.delete(key, expected) : this.set(key, value, expiryAfter(ttlMs), expected);
+      if (outcome !== Outcome.Stale) return;
+    }
+    throw new ZsmallocError(
+      'ERR_ZS_INVALID_ARGUMENT',
+      `The function given to update changes key ${show(key)} itself each time, so the update can never finish. Return the new value instead.`,
+    );
+  }
+
+  /** Runs one step of a longer call, which the next call cleans up after if it throws. */
+  run<A, R>(step: (table: Table, argument: A) => R, argument: A): R {
+    this.tenancy.call(followRecoveries, undefined);
+    return this.tenancy.call(step, argument);
+  }
+
+  /** Takes out of the counts what had expired at the start, and what a dead writer counted and never linked. */
+  settleCounts(): void {
+    const sweep: Sweep = { now: Date.now(), groups: Infinity, removed: 0, stripe: 0 };
+    this.run(mendIndex, undefined);
+    while (this.tenancy.call(sweepStripe, sweep));
+  }
+
+  deletePrefix(prefix: string): number {
+    let total = 0;
+    for (const count of this.#walk(prefix, removeAll)) total += count;
+    return total;
+  }
+
+  *keys(prefix: string): IterableIterator<string> {
+    for (const keys of this.#walk(prefix, listKeys)) yield* keys;
+  }
+
+  /** What `take` makes of each entry with the prefix. */
+  *entries<T>(prefix: string, take: (record: CacheRecord) => T): IterableIterator<T> {
+    for (const copies of this.#walk(prefix, copyRecords)) for (const copy of copies) yield take(this.#restore(copy));
+  }
+
+  /** As `entries`, with each key, and what `take` makes of the value. */
+  pairs<T>(prefix: string, take: (record: CacheRecord, key: string) => T): IterableIterator<[string, T]> {
+    this.tenancy.demandOpen();
+    return this.entries(prefix, (record): [string, T] => {
+      const key = keyOf(record);
+      return [key, take(record, key)];
+    });
+  }
+
+  *#walk<T>(prefix: string, step: (table: Table, cursor: Cursor) => T): IterableIterator<T> {
+    const walk = { cursor: { prefix, bucket: 0 }, step };
+    for (let result = this.run(advance<T>, walk); result !== undefined; result = this.run(advance<T>, walk))
+      yield result;
+  }
+
+  #restore({ bytes, expiry }: Copy): CacheRecord {
+    const { found } = this.table;
+    found.length = 0;
+    found.reserve(bytes.length + 4);
+    found.append(bytes);
+    found.expiry = expiry;
+    return found;
+  }
+
+  #refuseValue(): never {
+    throw corrupt(this.table.pool.name, 'a stored value cannot be decoded');
+  }
+}

@@ -1,0 +1,97 @@
+/** Goes through all records with a prefix, a short hold of one stripe's lock at a time. None of this counts as a use. */
+import type { ObjectNumber } from '../../kit/index.js';
+import { keyOf } from '../records/key.js';
+import { expire, remove } from '../table/buckets.js';
+import { holdsPrefix, loadRecord, loadStart, recordBytes } from '../table/pieces.js';
+import { isDue, type Table } from '../table/table.js';
+import { Stripe } from '../table/words.js';
+
+/** A hold that copies records ends with the bucket in which it has copied this much. */
+const BYTES_PER_HOLD = 128 * 1024;
+
+/** A walk's place. A key never changes its bucket, so one that is present throughout is met once. */
+export interface Cursor {
+  readonly prefix: string;
+  bucket: number;
+}
+
+/** Runs `step` under the lock of the cursor's stripe. Returns `undefined` at the walk's end. */
+export function advance<T>(
+  table: Table,
+  { cursor, step }: { cursor: Cursor; step: (table: Table, cursor: Cursor) => T },
+): T | undefined {
+  for (; cursor.bucket < table.layout.bucketCount; cursor.bucket = endOfStripe(table, cursor)) {
+    const stripe = stripeOf(table, cursor);
+    // A free lock says that the counts are not those of a change in progress.
+    const isEmpty =
+      Atomics.load(table.words, stripe) === 0 &&
+      table.words[stripe + Stripe.Count] + table.words[stripe + Stripe.Markers] === 0;
+    if (!isEmpty) return table.locks.hold(stripe, step, cursor);
+  }
+  return undefined;
+}
+
+function stripeOf(table: Table, { bucket }: Cursor): number {
+  return table.stripeAt(Math.floor(bucket / table.bucketsPerStripe));
+}
+
+function endOfStripe(table: Table, cursor: Cursor): number {
+  return table.firstBucket(stripeOf(table, cursor)) + table.bucketsPerStripe;
+}
+
+/** The heads with the prefix, markers included, from the cursor to the stripe's end. It moves the cursor there. */
+function matches(table: Table, cursor: Cursor): ObjectNumber[] {
+  const end = endOfStripe(table, cursor);
+  const heads = table.headsIn(cursor.bucket, end);
+  cursor.bucket = end;
+  table.prefetchAll(heads);
+  return heads.filter((head) => holdsPrefix(table, head, cursor.prefix));
+}
+
+function entries(table: Table, cursor: Cursor): ObjectNumber[] {
+  return matches(table, cursor).filter((head) => !table.isMarker(head) && !isDue(table.expiryOf(head)));
+}
+
+export function listKeys(table: Table, cursor: Cursor): string[] {
+  return entries(table, cursor).map((head) => keyOf(loadStart(table, head, table.passing)));
+}
+
+/** Returns how many entries it removed. */
+export function removeAll(table: Table, cursor: Cursor): number {
+  let count = 0;
+  for (const head of matches(table, cursor)) {
+    if (isDue(table.expiryOf(head))) {
+      expire(table, head);
+      continue;
+    }
+    if (!table.isMarker(head)) count++;
+    remove(table, head, false);
+  }
+  return count;
+}
+
+export interface Copy {
+  /** A whole record. */
+  readonly bytes: Uint8Array;
+  readonly expiry: number;
+}
+
+export function copyRecords(table: Table, cursor: Cursor): Copy[] {
+  const heads = entries(table, cursor);
+  const bucketOf = (i: number): number => table.bucketOf(table.hashOf(heads[i]));
+  let [count, total] = [0, 0];
+  while (count < heads.length && (total < BYTES_PER_HOLD || bucketOf(count) === bucketOf(count - 1)))
+    total += recordBytes(table, heads[count++]);
+  if (count < heads.length) cursor.bucket = bucketOf(count);
+  const memory = new ArrayBuffer(total);
+  let used = 0;
+  const copies = heads.slice(0, count).map((head): Copy => {
+    const record = loadRecord(table, head, table.passing);
+    const bytes = new Uint8Array(memory, used, record.length);
+    bytes.set(record.slice(0, record.length));
+    used += record.length;
+    return { bytes, expiry: record.expiry };
+  });
+  table.passing.shrink();
+  return copies;
+}

@@ -1,0 +1,74 @@
+/** Removes expired records, at a cost that follows how many there are. The caller holds no lock. */
+import { expire } from '../table/buckets.js';
+import { earliestOf, findDueStripe, rootDeadline, stripeDeadlineAt } from '../table/deadlines.js';
+import { earlier, type Table } from '../table/table.js';
+import { Deadlines } from '../table/words.js';
+
+/** A write looks at this many groups at most. That keeps up with expiry unless writes are far rarer. */
+const GROUPS_PER_WRITE = 16;
+
+export interface Sweep {
+  readonly now: number;
+  /** How many more groups it may look at. */
+  groups: number;
+  removed: number;
+  stripe: number;
+}
+
+/** Removes some of what has expired. Returns how many. */
+export function retireSome(table: Table, groups: number = GROUPS_PER_WRITE): number {
+  const root = rootDeadline(table);
+  const now = root === 0 ? 0 : Date.now();
+  if (root === 0 || root > now) return 0;
+  const sweep: Sweep = { now, groups, removed: 0, stripe: 0 };
+  while (sweep.groups > 0 && sweepStripe(table, sweep));
+  return sweep.removed;
+}
+
+/** Takes one hold of a stripe that is due. Returns false if there is none. */
+export function sweepStripe(table: Table, sweep: Sweep): boolean {
+  sweep.stripe = findDueStripe(table, sweep.now);
+  if (sweep.stripe === 0) return false;
+  table.locks.hold(sweep.stripe, sweepGroups, sweep);
+  table.room.tidy();
+  return true;
+}
+
+function sweepGroups(table: Table, sweep: Sweep): void {
+  const { deadlines } = table;
+  const first = table.firstBucket(sweep.stripe) >> Deadlines.GroupShift;
+  const count = table.bucketsPerStripe >> Deadlines.GroupShift;
+  for (let group = first; group < first + count && sweep.groups > 0; group++) {
+    if (deadlines[group] === 0 || deadlines[group] > sweep.now) continue;
+    deadlines[group] = sweepGroup(table, group, sweep);
+    sweep.groups--;
+  }
+  deadlines[stripeDeadlineAt(table, sweep.stripe)] = earliestOf(deadlines, first, count);
+}
+
+/** Returns the earliest expiry that is left. */
+function sweepGroup(table: Table, group: number, sweep: Sweep): number {
+  const first = group << Deadlines.GroupShift;
+  const end = (group + 1) << Deadlines.GroupShift;
+  // These loads miss the processor's caches, and here they overlap.
+  let sum = 0;
+  for (let bucket = first; bucket < end; bucket++) {
+    const head = table.first(bucket);
+    sum += table.next(head) + table.expiries[head] + table.objects.guessPlace(head);
+  }
+  table.prefetched = sum | 0;
+  let earliest = 0;
+  for (let bucket = first; bucket < end; bucket++) {
+    for (let head = table.first(bucket), next = 0; head !== 0; head = next) {
+      next = table.next(head);
+      const expiry = table.expiryOf(head);
+      if (expiry === 0 || expiry > sweep.now) {
+        earliest = earlier(earliest, expiry);
+      } else {
+        expire(table, head);
+        sweep.removed++;
+      }
+    }
+  }
+  return earliest;
+}

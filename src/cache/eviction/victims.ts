@@ -1,0 +1,78 @@
+/** Chooses an entry to evict, in a bounded number of steps. The caller holds no lock. */
+import type { ObjectNumber } from '../../kit/index.js';
+import { isLinked, remove } from '../table/buckets.js';
+import { recordBytes } from '../table/pieces.js';
+import { nextFailure } from '../table/policy.js';
+import type { Table } from '../table/table.js';
+import { Stripe, Tag, Top } from '../table/words.js';
+
+/** How far the hand turns for one victim: some 20 µs, and further to make room for each page of a large value. */
+const STEPS = 4096;
+const STEPS_PER_PAGE = 256;
+const ENTRY = Tag.Piece | Tag.Head | Tag.Current;
+
+/** Evicts one entry, to make room for a record of `wanted` bytes. Returns the bytes that it had, or 0 if there is none. */
+export function evict(table: Table, wanted: number): number {
+  const steps = STEPS + STEPS_PER_PAGE * Math.floor(wanted / table.pageSize);
+  // Another thread may get to a victim first.
+  for (let tries = 0; tries < 8 && table.words[Top.Entries] > 0; tries++) {
+    const head =
+      (table.settings.byFrequency && table.locks.hold(Top.CensusLock, nextFailure, undefined)) ||
+      turnHand(table, steps);
+    if (head === 0) break;
+    const hash = table.hashOf(head);
+    const bytes = table.locks.hold(table.stripeOf(hash), evictLinked, { head, hash });
+    if (bytes > 0) return bytes;
+  }
+  return evictFromAnyStripe(table);
+}
+
+/** The first entry that has no heat left, or else the coolest that the hand passed, or 0 if it passed none. */
+function turnHand(table: Table, steps: number): ObjectNumber {
+  const { objects, words, heat } = table;
+  const { top } = objects;
+  let hand: ObjectNumber = words[Top.Hand];
+  let coolest: ObjectNumber = 0;
+  let least = Infinity;
+  for (let left = Math.min(steps, 6 * top); left > 0 && least > 0; left--) {
+    hand = hand >= top ? 1 : hand + 1;
+    if ((table.tagOf(hand) & (ENTRY | Tag.Marker)) !== ENTRY) {
+      if (objects.startsGap(hand)) hand += 31;
+      continue;
+    }
+    const found = heat[hand];
+    if (found > 0) heat[hand] = found - 1;
+    if (found >= least) continue;
+    least = found;
+    coolest = hand;
+  }
+  words[Top.Hand] = hand;
+  return coolest;
+}
+
+function evictLinked(table: Table, { head, hash }: { head: ObjectNumber; hash: number }): number {
+  // The node was read with no lock, so it may be another record's by now.
+  if (!isLinked(table, hash, head) || table.isMarker(head)) return 0;
+  const bytes = recordBytes(table, head);
+  remove(table, head, false);
+  table.add(table.stripeOf(hash) + Stripe.Evictions, 1);
+  return bytes;
+}
+
+/** For a table in which a few large entries are left of very many small ones. */
+function evictFromAnyStripe(table: Table): number {
+  const { stripeCount } = table.layout;
+  for (let looked = 0; looked < stripeCount && table.words[Top.Entries] > 0; looked++) {
+    const stripe = table.stripeAt((table.victimCursor = (table.victimCursor + 1) % stripeCount));
+    const bytes = table.words[stripe + Stripe.Count] > 0 ? table.locks.hold(stripe, evictCoolest, stripe) : 0;
+    if (bytes > 0) return bytes;
+  }
+  return 0;
+}
+
+function evictCoolest(table: Table, stripe: number): number {
+  const heads = table.headsOf(stripe).filter((head) => !table.isMarker(head));
+  if (heads.length === 0) return 0;
+  const head = heads.reduce((one, other) => (table.heat[other] < table.heat[one] ? other : one));
+  return evictLinked(table, { head, hash: table.hashOf(head) });
+}

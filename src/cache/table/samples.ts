@@ -1,0 +1,51 @@
+/** The samples that make up a dictionary: given at the start, or gathered from the first values. */
+import { invalidArgument } from '../../errors.js';
+import { MAX_DICTIONARY_BYTES } from '../../zram/lz4.js';
+import { SMALL_VALUES, toValueBytes } from '../records/value.js';
+import type { Table } from './table.js';
+import { Top } from './words.js';
+
+/** So that a few large values do not crowd out all others. */
+const LONGEST_GATHERED = 1024;
+
+/** Of more samples than fit, it takes evenly spaced ones. */
+export function joinSamples(given: unknown): Uint8Array {
+  if (given === undefined || given === 'auto') return new Uint8Array(0);
+  if (!Array.isArray(given)) throw invalidArgument('dictionary', "an array of sample values, or 'auto'", given);
+  const lengths = Array.from(given, (sample: string): number => toValueBytes(sample).length);
+  const total = lengths.reduce((sum, length) => sum + length, 0);
+  const joined = new Uint8Array(Math.min(total, MAX_DICTIONARY_BYTES));
+  let [seen, used] = [0, 0];
+  lengths.forEach((length: number, i: number): void => {
+    if (used * total <= seen * joined.length) {
+      const bytes = toValueBytes(given[i]).subarray(0, joined.length - used);
+      joined.set(bytes, used);
+      used += bytes.length;
+    }
+    seen += length;
+  });
+  return joined.subarray(0, used);
+}
+
+export function wantsSample({ settings, words }: Table, value: Uint8Array): boolean {
+  return (
+    settings.hasDictionary &&
+    words[Top.DictionaryBytes] === 0 &&
+    value.length >= SMALL_VALUES.from &&
+    value.length <= SMALL_VALUES.to
+  );
+}
+
+export function gatherSample(table: Table, value: Uint8Array): void {
+  table.locks.hold(Top.SampleLock, appendSample, value.subarray(0, LONGEST_GATHERED));
+}
+
+/** It needs no repair: the bytes of a thread that dies before it has counted them are overwritten. */
+function appendSample({ words, samples }: Table, value: Uint8Array): void {
+  const used = words[Top.SampleBytes];
+  const sample = value.subarray(0, samples.length - used);
+  samples.set(sample, used);
+  words[Top.SampleBytes] = used + sample.length;
+  // The commit, which pairs with the load in `Table.dictionary`.
+  if (used + sample.length === samples.length) Atomics.store(words, Top.DictionaryBytes, samples.length);
+}
