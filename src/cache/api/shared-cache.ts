@@ -13,6 +13,7 @@ import { type SetOptions, type SharedCacheOptions, toCacheSettings, ttlOf } from
 import { sweepIndex } from '../table/repair.js';
 import { CACHE, createAnnex, Top } from '../table/words.js';
 import { Access, expiryAfter } from './access.js';
+import { dump, load } from './snapshots.js';
 
 /** One compressed cache in one `SharedArrayBuffer`, which every thread reads and writes synchronously. */
 export class SharedCache {
@@ -137,6 +138,20 @@ export class SharedCache {
   /** As `entries()`. */
   [Symbol.iterator](): IterableIterator<[string, Uint8Array<ArrayBuffer>]> {
     return this.entries();
+  }
+
+  /** A snapshot, in chunks: every entry that is present throughout, with its expiry. Other threads work on meanwhile. */
+  dump(): IterableIterator<Uint8Array<ArrayBuffer>> {
+    this.#access.tenancy.demandOpen();
+    return dump(this.#access);
+  }
+
+  /**
+   * Stores the entries of a snapshot that have not expired, and resolves to how many. At any damage it rejects with
+   * `ERR_ZS_BAD_SNAPSHOT`, and the sound entries before that stay.
+   */
+  load(chunks: Iterable<Bytes> | AsyncIterable<Bytes>): Promise<number> {
+    return load(this.#access, chunks);
   }
 
   /** Counts of entries, hits and memory. They are exact when no other thread is in a call. */

@@ -91,7 +91,7 @@ export function keyBytesOf(record: CacheRecord): { bytes: Uint8Array; isWide: bo
 
 export function keyFrom(bytes: Uint8Array, isWide: boolean): string {
   const unit = (_: unknown, i: number): number => bytes[2 * i] | (bytes[2 * i + 1] << 8);
-  return String.fromCharCode(...(isWide ? Array.from({ length: bytes.length / 2 }, unit) : bytes));
+  return Reflect.apply(String.fromCharCode, undefined, isWide ? Array.from({ length: bytes.length / 2 }, unit) : bytes);
 }
 
 export function toPrefix(prefix: unknown): string {
