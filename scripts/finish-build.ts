@@ -14,6 +14,7 @@ const LIBRARY: Record<string, string> = {
   index: 'src/index',
   cache: 'src/cache/index',
   channel: 'src/channel/index',
+  keyv: 'src/keyv/index',
   compactor: 'src/compactor/index',
   'compactor-worker': 'workers/compactor',
 };

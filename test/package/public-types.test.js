@@ -7,6 +7,7 @@ const ENTRIES = {
   zsmalloc: 'index',
   'zsmalloc/cache': 'cache/index',
   'zsmalloc/channel': 'channel/index',
+  'zsmalloc/keyv': 'keyv/index',
   'zsmalloc/compactor': 'compactor/index',
 };
 const read = (file) => readFileSync(join(root, 'dist/src', file), 'utf8').replace(/^ *\/\*\*.*?\*\/\n/gms, '');

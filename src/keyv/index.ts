@@ -1,0 +1,1 @@
+export { KeyvSharedCache } from './store.js';

@@ -1,0 +1,97 @@
+import type { SharedCache } from '../cache/index.js';
+import { invalidArgument } from '../errors.js';
+
+/**
+ * A store for Keyv 5 and 6, and so for cacheable and cache-manager: `new Keyv({ store: new KeyvSharedCache(cache) })`.
+ * Give each Keyv a store of its own. They may share the cache, and `clear` removes only the one's namespace.
+ */
+export class KeyvSharedCache {
+  /** Keyv sets it. A key is stored as `namespace::key`. */
+  namespace: string | undefined = undefined;
+  /** Keyv 5 offers `iterator` only for a store whose dialect or URL has the name of one that it knows. */
+  readonly opts: { dialect: string; url: string } = { dialect: 'zsmalloc', url: 'zsmalloc:iterates-as-redis-does' };
+  readonly #cache: SharedCache;
+  #isKeyv6: boolean = false;
+
+  constructor(cache: SharedCache) {
+    if (typeof cache?.getString !== 'function') throw invalidArgument('cache', 'a SharedCache', cache);
+    this.#cache = cache;
+  }
+
+  /**
+   * @internal Only Keyv 6 looks here. With nothing declared it gives lifetimes as Keyv 5 does, so that no number can be
+   * mistaken for a moment.
+   */
+  get capabilities(): undefined {
+    this.#isKeyv6 = true;
+    return undefined;
+  }
+
+  /** The stored text, or `undefined`. */
+  async get<Value>(key: string): Promise<Value | undefined> {
+    return this.#cache.getString(this.#prefix + key) as Value | undefined;
+  }
+
+  /** As `get`, for each key. */
+  getMany<Value>(keys: string[]): Promise<(Value | undefined)[]> {
+    return Promise.all(keys.map((key) => this.get<Value>(key)));
+  }
+
+  /** Stores what Keyv has serialized, for `ttl` milliseconds, or else for the cache's own `ttlMs`. */
+  async set(key: string, value: unknown, ttl?: number): Promise<boolean> {
+    if (typeof value !== 'string') throw invalidArgument("A value from Keyv's serializer", 'a string', value);
+    if (typeof ttl === 'number' && ttl < 0) this.#cache.delete(this.#prefix + key);
+    else this.#cache.set(this.#prefix + key, value, { ttlMs: typeof ttl === 'number' && ttl > 0 ? ttl : undefined });
+    return true;
+  }
+
+  /** As `set`, for each entry. The two versions' types disagree about the result, which is a `true` for each. */
+  setMany<Result = void>(entries: { key: string; value: unknown; ttl?: number }[]): Promise<Result> {
+    return Promise.all(entries.map(({ key, value, ttl }) => this.set(key, value, ttl))) as Promise<Result>;
+  }
+
+  /** Whether the key is present. */
+  async has(key: string): Promise<boolean> {
+    return this.#cache.has(this.#prefix + key);
+  }
+
+  /** As `has`, for each key. */
+  hasMany(keys: string[]): Promise<boolean[]> {
+    return Promise.all(keys.map((key) => this.has(key)));
+  }
+
+  /** Removes the key, and resolves to whether it was present. */
+  async delete(key: string): Promise<boolean> {
+    return this.#cache.delete(this.#prefix + key);
+  }
+
+  /** Resolves to whether each key was present for Keyv 6, and to whether all were for Keyv 5. */
+  async deleteMany<Result = boolean>(keys: string[]): Promise<Result> {
+    const results = await Promise.all(keys.map((key) => this.delete(key)));
+    return (this.#isKeyv6 ? results : results.every(Boolean)) as Result;
+  }
+
+  /** Removes this namespace's keys, and no others. */
+  async clear(): Promise<void> {
+    this.#cache.deletePrefix(this.#prefix);
+  }
+
+  /** This namespace's keys, each with its stored text. */
+  async *iterator<Value>(): AsyncGenerator<(string | Awaited<Value>)[], void> {
+    yield* this.#cache.namespace<string>(this.#prefix, { encoding: 'string' }).entries();
+  }
+
+  /** It does nothing: the cache is yours to detach. */
+  async disconnect(): Promise<void> {}
+
+  /** There are no events, since each failure rejects its call. */
+  on(): this {
+    return this;
+  }
+
+  /** Escaped, so that no namespace's prefix starts with another's. */
+  get #prefix(): string {
+    const namespace = this.namespace ?? '';
+    return `${/[:%]/.test(namespace) ? namespace.replaceAll('%', '%25').replaceAll(':', '%3A') : namespace}::`;
+  }
+}
