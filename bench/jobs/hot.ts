@@ -45,6 +45,19 @@ export function hotKeys({ way, path }: { way: HotWay; path: string }): Chunk {
   return overKeys(keys, way === 'SharedCache set' ? (key) => cache.set(key, text) : (key) => cache.getString(key));
 }
 
+export type ObjectWay = `SharedCache, ${'localEntries' | 'decoded each time'}` | 'lru-cache';
+
+export function hotObjects(way: ObjectWay): Chunk {
+  const keys = keysFor(64);
+  const localEntries = way === 'SharedCache, localEntries' ? 1000 : 0;
+  const store =
+    way === 'lru-cache'
+      ? new LRUCache<string, object>({ max: 1000 })
+      : SharedCache.create({ capacity: 2 ** 26 }).namespace<object>('app:', { localEntries });
+  for (const key of keys) store.set(key, JSON.parse(TEXT));
+  return overKeys(keys, (key) => store.get(key));
+}
+
 export function readStrings({ buffer, count }: { buffer: SharedArrayBuffer; count: number }): Chunk {
   const cache = SharedCache.attach(buffer);
   const keys = Array.from({ length: count }, (_, i) => Buffer.from(`row:${(i * 7919) % count}`).toString());

@@ -1,29 +1,48 @@
-// An HTTP server on loopback. Its workers fill one cache, and the main thread answers hits from it.
+// An HTTP server on loopback, whose workers share one cache: each page is rendered once, each client has a rate limit,
+// and a restart is warm.
+import { createReadStream, createWriteStream } from 'node:fs';
+import { rename } from 'node:fs/promises';
 import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
+import { pipeline } from 'node:stream/promises';
 import { Piscina } from 'piscina';
 import { SharedCache } from 'zsmalloc/cache';
 
-const cache = SharedCache.create({ capacity: 64 * 2 ** 20, ttlMs: 60_000 });
-const workers = new Piscina<number, Uint8Array>({
+const SNAPSHOT = process.env.SNAPSHOT ?? 'http-cache.snapshot';
+const REQUESTS_A_MINUTE = 100;
+
+const cache = SharedCache.create({ maxMemory: 64 * 2 ** 20 });
+const requests = cache.namespace<number>('requests:', { ttlMs: 60_000 });
+const workers = new Piscina<string, string>({
   filename: new URL('./worker.js', import.meta.url).href,
   workerData: cache.buffer,
 });
 
+await cache.load(createReadStream(SNAPSHOT)).catch((error: Error) => console.error(`Starting cold: ${error.message}`));
+
 const server = createServer(async (request, response) => {
-  const match = /^\/primes\/(\d{1,6})$/.exec(request.url ?? '');
-  if (match === null) return void response.writeHead(404).end('Try /primes/100\n');
-  const limit = Number(match[1]);
-  const cached = cache.get(`primes:${limit}`);
+  let count = 0;
+  requests.update(request.socket.remoteAddress ?? '', (old = 0) => (count = old + 1));
+  if (count > REQUESTS_A_MINUTE) return void response.writeHead(429).end('Too many requests\n');
+  const limit = /^\/primes\/(\d{1,6})$/.exec(request.url ?? '')?.[1];
+  if (limit === undefined) return void response.writeHead(404).end('Try /primes/100\n');
   try {
-    const body = cached ?? (await workers.run(limit));
-    response.writeHead(200, { 'Content-Type': 'application/json', 'X-Cache': cached ? 'hit' : 'miss' }).end(body);
+    const page = await workers.run(limit);
+    response.writeHead(200, { 'Content-Type': 'application/json' }).end(page);
   } catch (error) {
     console.error(error);
     response.writeHead(500).end();
   }
 });
 
+async function shutDown(): Promise<void> {
+  server.close();
+  await pipeline(cache.dump(), createWriteStream(`${SNAPSHOT}.tmp`));
+  await rename(`${SNAPSHOT}.tmp`, SNAPSHOT);
+  process.exit();
+}
+
+process.once('SIGINT', shutDown).once('SIGTERM', shutDown);
 server.listen(Number(process.env.PORT ?? 0), '127.0.0.1', () => {
   console.log(`http://127.0.0.1:${(server.address() as AddressInfo).port}/primes/100`);
 });

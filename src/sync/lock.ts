@@ -5,7 +5,7 @@
  *   a cache's stripe → a cache's census, or → classes (by rising index) → free pages → free entries
  */
 import { show, ZsmallocError } from '../errors.js';
-import { Deadline } from '../platform/clock.js';
+import { Deadline, sleep } from '../platform/clock.js';
 import { Phase, seatOf, type ThreadTable } from './claims.js';
 
 export const enum Lock {
@@ -99,6 +99,11 @@ function contend(locker: Locker, lock: number): boolean {
       if (overdue) napMs = Math.min(napMs * 2, LONGEST_NAP_MS);
     }
   }
+}
+
+/** For background work that has just woken a waiter, and would otherwise have the lock again before that is up. */
+export function giveWay({ words }: Locker): void {
+  sleep(words, 0, words[0], 0.1);
 }
 
 /** No lock is taken twice, so this thread's own id was left by a call that the engine cut short. */

@@ -27,7 +27,7 @@ import {
   Page,
   type PageIndex,
 } from '../layout/words.js';
-import { locked } from '../sync/lock.js';
+import { giveWay, Lock, locked } from '../sync/lock.js';
 
 const ZSPAGES_PER_HOLD = 64;
 const MOVES_PER_HOLD = 32;
@@ -36,7 +36,7 @@ const BYTES_PER_HOLD = 128 * 1024;
 export interface Progress {
   objectsMoved: number;
   pagesFreed: number;
-  /** Hears how long each class lock was held. */
+  /** Hears how long each class lock was held. Only a background thread has it, and that gives way to the others. */
   readonly onHold?: (ms: number) => void;
 }
 
@@ -101,19 +101,21 @@ export class Mover {
 
   /** Runs one short step under the class's lock. */
   #hold(sizeClass: SizeClass, step: (heap: Heap, job: Job) => boolean): boolean {
+    const heap = this.#heap;
+    const lock = heap.classRecord(sizeClass);
     const { onHold } = this.progress;
-    const timed = (heap: Heap, job: Job): boolean => {
+    if (onHold === undefined) return locked(heap, lock, step, this.#job(sizeClass));
+    let hasWaiters = false;
+    const timed = (_: Heap, job: Job): boolean => {
       const start = performance.now();
       const more = step(heap, job);
-      onHold?.(performance.now() - start);
+      onHold(performance.now() - start);
+      hasWaiters = (heap.words[lock] & Lock.Waiters) !== 0;
       return more;
     };
-    return locked(
-      this.#heap,
-      this.#heap.classRecord(sizeClass),
-      onHold === undefined ? step : timed,
-      this.#job(sizeClass),
-    );
+    const more = locked(heap, lock, timed, this.#job(sizeClass));
+    if (hasWaiters) giveWay(heap);
+    return more;
   }
 }
 

@@ -7,10 +7,8 @@ import { lowestBit } from '../heap/index-set.js';
 import { moveToList } from '../heap/zspages.js';
 import type { SizeClass } from '../layout/size-classes.js';
 import { Header, List, Page, type PageIndex } from '../layout/words.js';
-import { Deadline } from '../platform/clock.js';
 import type { Discarder } from '../platform/discard.js';
-import { Lock, locked } from '../sync/lock.js';
-import { pause } from '../sync/seats.js';
+import { giveWay, Lock, locked } from '../sync/lock.js';
 import { compact, emptyMarked } from './compact.js';
 import { Mover, type Progress } from './moves.js';
 
@@ -72,8 +70,7 @@ export function releaseDisused(heap: Heap, discarder: Discarder, tick: number): 
   const release: Release = { discarder, tick, page: 1, bytes: 0, hasWaiters: false };
   while (release.page <= heap.words[Header.PageTop]) {
     locked(heap, Header.PageLock, releaseRun, release);
-    // A thread that has to wake first would never get the lock.
-    if (release.hasWaiters) pause(heap.threads, new Deadline(0));
+    if (release.hasWaiters) giveWay(heap);
   }
   return release.bytes;
 }

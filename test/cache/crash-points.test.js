@@ -34,6 +34,30 @@ const OPERATIONS = {
     evicts: true,
     run: (cache) => cache.set('key', NEW),
   },
+  'set that evicts by frequency': {
+    options: { maxEntries: BYSTANDERS.length, policy: 'frequency' },
+    to: SMALL,
+    evicts: true,
+    run: (cache) => cache.set('key', SMALL),
+  },
+  'set that retires an expired entry': {
+    prepare: (cache) => cache.set('brief', SMALL, { ttlMs: Number.MIN_VALUE }),
+    to: SMALL,
+    run: (cache) => cache.set('key', SMALL, { ttlMs: 1e9 }),
+  },
+  'set that completes a dictionary': {
+    options: { dictionary: 'auto' },
+    prepare: (cache) => Array.from({ length: 31 }, (_, i) => cache.set('sample', bytesOf(i, 1024))),
+    to: bytesOf(3, 1024),
+    run: (cache) => cache.set('key', bytesOf(3, 1024)),
+    after: (cache) =>
+      assert(cache.set('a', bytesOf(3, 1024)).set('b', bytesOf(5, 999)) && same(cache.get('b'), bytesOf(5, 999))),
+  },
+  'set over a load in flight': {
+    prepare: (cache) => void cache.namespace('').fetch('key', () => new Promise(() => {})),
+    to: SMALL,
+    run: (cache) => cache.set('key', SMALL),
+  },
   'set that evicts for pages': {
     prepare: (cache) => cache.set('large', bytesOf(3, 18 * 4096 + 4000)),
     to: NEW,
@@ -55,7 +79,8 @@ function stage(name) {
   return { world, other, thread, victim: thread.lib.SharedCache.attach(other.buffer) };
 }
 
-function assertWhole(cache, { evicts }, allowed) {
+function assertWhole(cache, { evicts, after }, allowed) {
+  after?.(cache);
   assert(
     allowed.some((value) => same(cache.get('key'), value)),
     'the value is torn',
@@ -87,6 +112,36 @@ describe('a thread killed at every store', () => {
       return stopped;
     });
     expect(points).toBeGreaterThan(2);
+  });
+
+  test('a local copy is never older than what the shared entry shows', () => {
+    const points = forEachPoint((point) => {
+      const { other, thread, victim } = stage('get with no lock');
+      const view = other.namespace('', { encoding: 'bytes', localEntries: 1 });
+      view.get('key');
+      const { stopped } = thread.stopAt('kill', point, () => victim.set('key', bytesOf(9, 100)));
+      assert(same(view.get('key'), other.get('key')) && same(view.get('key'), view.get('key')));
+      return stopped;
+    });
+    expect(points).toBeGreaterThan(20);
+  });
+
+  test('a fetch that claims a key leaves it to the next', async () => {
+    let point = 0;
+    for (let stopped = true; stopped;) {
+      const { other, thread, victim } = stage('set of a new key');
+      const claim = () =>
+        void victim
+          .namespace('')
+          .fetch('key', () => new Promise(() => {}))
+          .catch(() => {});
+      ({ stopped } = thread.stopAt('kill', ++point, claim));
+      if (point % 2) assert(same(await other.namespace('', { encoding: 'bytes' }).fetch('key', () => SMALL), SMALL));
+      other.recover();
+      assert.equal(other.pool.stats().objects, other.size, `a marker leaked at step ${point}`);
+      assertWhole(other, {}, [undefined, SMALL]);
+    }
+    expect(point).toBeGreaterThan(20);
   });
 
   test('recovery itself', () => {

@@ -2,7 +2,7 @@ import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { root } from '../support/helpers.js';
+import { root, tempFolder } from '../support/helpers.js';
 
 const mainOf = (name) => join(root, 'build/examples', name, 'main.js');
 
@@ -16,13 +16,24 @@ test.each([
   expect(outputOf(name)).toMatch(output);
 });
 
-test('the HTTP example', async () => {
-  const server = spawn(process.execPath, [mainOf('http-cache')], { env: { ...process.env, PORT: '0' } });
-  onTestFinished(() => server.kill());
-  const url = String(await once(server.stdout, 'data')).trim();
-  for (const expected of ['miss', 'hit']) {
-    const response = await fetch(url);
-    expect([response.headers.get('X-Cache'), (await response.json()).length]).toEqual([expected, 25]);
+async function startServer(SNAPSHOT) {
+  const server = spawn(process.execPath, [mainOf('http-cache')], { env: { ...process.env, PORT: '0', SNAPSHOT } });
+  onTestFinished(() => server.kill('SIGKILL'));
+  return [server, String(await once(server.stdout, 'data')).trim()];
+}
+
+test('the HTTP example renders a page once, limits the rate, and restarts warm', async () => {
+  const snapshot = join(tempFolder(), 'snapshot');
+  let [server, url] = await startServer(snapshot);
+  const pages = await Promise.all(Array.from({ length: 50 }, async () => (await fetch(url)).text()));
+  expect([new Set(pages).size, JSON.parse(pages[0]).primes.length, (await fetch(`${url}x`)).status]).toEqual([
+    1, 25, 404,
+  ]);
+  // Windows ends a process with no signal that it could handle.
+  if (process.platform !== 'win32') {
+    await once((server.kill(), server), 'exit');
+    [server, url] = await startServer(snapshot);
   }
-  expect((await fetch(`${url}x`)).status).toBe(404);
+  for (let i = 0; i < 49; i++) expect(await (await fetch(url)).text()).toBe(pages[0]);
+  expect((await fetch(url)).status).toBe(429);
 });

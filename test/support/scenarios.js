@@ -349,6 +349,30 @@ export const SCENARIOS = {
     threads: [writeVersions, readVersions, readVersions],
     verify: (cache) => assert.equal(cache.get('key')[0], 6),
   },
+  'cache: local copies against set': {
+    kind: 'SharedCache',
+    options: cacheOptions,
+    longestBurst: 8,
+    setUp: (cache) => (cache.set('key', '0'), newBoard()),
+    threads: [
+      (cache, board) => [1, 2, 3, 4].map((version) => (board[0] = cache.set('key', `${version}`) && version)),
+      (cache, board) => {
+        const view = cache.namespace('', { localEntries: 1 });
+        for (let i = 0; i < 200; i++) assert(board[0] <= view.get('key'), 'a local copy was stale');
+      },
+    ],
+    verify: (cache) => assert.equal(cache.getString('key'), '4'),
+  },
+  'cache: expiry against set and size': {
+    kind: 'SharedCache',
+    options: { ...cacheOptions, maxEntries: 200 },
+    setUp: () => undefined,
+    threads: ['a', 'b', 'c'].map(
+      (name) => (cache) =>
+        [1, 2, 3].map((i) => cache.set(name + i, '', { ttlMs: i === 2 ? 1e15 : Number.MIN_VALUE }).size),
+    ),
+    verify: (cache) => assert.equal(cache.size, 3),
+  },
   'cache: update against update': {
     kind: 'SharedCache',
     options: cacheOptions,

@@ -59,6 +59,11 @@ describe('finds a planted race, and finds it again from its seed', () => {
       ['channel/send.ts', 'if (sent === Sent.Yes) queue.arrivalBell.ring();', ''],
     ],
     [
+      'a writer that leaves the old tag alone',
+      'cache: local copies against set',
+      ['table/buckets.ts', 'if (from !== 0) table.setTag', 'if (false) table.setTag'],
+    ],
+    [
       'an update that does not compare',
       'cache: update against update',
       ['calls/store.ts', 'expected !== undefined &&', 'false &&'],

@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import fc from 'fast-check';
 import library from 'lz4-napi';
 import { expect, test } from 'vitest';
-import { compress, decompress } from '../../dist/src/zram/lz4.js';
+import { compress, decompress, Dictionary } from '../../dist/src/zram/lz4.js';
 import { bytesOf, same, SEED } from '../support/helpers.js';
 
 const text = readFileSync(new URL('../../package-lock.json', import.meta.url));
@@ -28,6 +28,28 @@ function assertBothWays(plain) {
 
 test('blocks pass both ways between this codec and lz4-napi', () => {
   fc.assert(fc.property(input, assertBothWays), { seed: SEED, numRuns: 400 });
+});
+
+test('blocks with a dictionary pass both ways too', () => {
+  const property = fc.property(input, input, fc.nat(), (samples, rest, seed) => {
+    const content = Buffer.concat([samples, text.subarray(0, 40)]).subarray(-32768);
+    const plain = Buffer.concat([
+      content.subarray(-1 - (seed % 300)),
+      rest,
+      content.subarray(seed % content.length),
+    ]).subarray(0, 4096);
+    const dictionary = new Dictionary(content);
+    const ours = Buffer.from(compress(plain, Infinity, dictionary));
+    const length = Buffer.from(Uint32Array.of(plain.length).buffer);
+    expect(same(library.uncompressSync(Buffer.concat([length, ours]), content), plain)).toBe(true);
+    for (const block of [ours, library.compressSync(plain, content).subarray(4)])
+      expect(same(decompress(block, plain.length, dictionary), plain)).toBe(true);
+  });
+  fc.assert(property, { seed: SEED, numRuns: 400 });
+  // A match that runs on from the dictionary into the block, and one that starts before the dictionary.
+  const dictionary = new Dictionary(Uint8Array.of(1, 2));
+  expect([...decompress(Uint8Array.of(0x01, 2, 0, 0x10, 9), 6, dictionary)]).toEqual([1, 2, 1, 2, 1, 9]);
+  expect(decompress(Uint8Array.of(0x01, 3, 0, 0x10, 9), 6, dictionary)).toBeUndefined();
 });
 
 test('short and extreme inputs', () => {

@@ -8,6 +8,7 @@ import { type Sweep, sweepStripe } from '../eviction/expiry.js';
 import { keyOf } from '../records/key.js';
 import type { CacheRecord } from '../records/record.js';
 import { putValue, takeString, takeValue, toValueBytes, valueLength } from '../records/value.js';
+import { type Marker, markerBytes } from '../table/markers.js';
 import { followRecoveries, mendIndex, repairIndex } from '../table/repair.js';
 import { gatherSample, wantsSample } from '../table/samples.js';
 import { Table } from '../table/table.js';
@@ -42,12 +43,15 @@ export class Access {
     return result !== Found.Unsure ? result : tenancy.call(read, { key: record, into: table.found });
   }
 
-  /** Counts a hit if it finds the key with no lock, and else nothing. */
-  peek(key: string): CacheRecord | undefined {
+  /** Counts a hit, but no miss. The record or the marker goes to `table.found`. */
+  readOrMarker(key: string): Found {
     const { table } = this;
     const record = table.putKey(table.given, key);
     this.tenancy.enter();
-    return peek(table, record, table.found, undefined) === Found.Record ? table.found : undefined;
+    if (peek(table, record, table.found, undefined) === Found.Record) return Found.Record;
+    const found = this.load(key);
+    if (found === Found.Record) table.add(table.ownHits, 1);
+    return found;
   }
 
   /** Counts only a use. The record or the marker goes to `table.found`. */
@@ -109,6 +113,20 @@ export class Access {
         // The stack has no room, and a change that is made must not fail.
       }
     }
+  }
+
+  expectMarker(key: string, marker: Marker): Expected {
+    const { table } = this;
+    const record = table.putKey(table.given, key);
+    putValue(record, markerBytes(marker), table);
+    return { bytes: record.bytes.slice(0, record.length), isMarker: true };
+  }
+
+  /** Removes this marker, if the key still has it. */
+  unmark(key: string, marker: Marker): void {
+    const expected = this.expectMarker(key, marker);
+    const record = this.table.putKey(this.table.given, key);
+    this.tenancy.settle(apply, { record, action: Action.Delete, expiry: 0, expected, head: 0 });
   }
 
   /** `next` gets the old record, if there is one, and may run a user's code. */

@@ -13,6 +13,8 @@ import { type SetOptions, type SharedCacheOptions, toCacheSettings, ttlOf } from
 import { sweepIndex } from '../table/repair.js';
 import { CACHE, createAnnex, Top } from '../table/words.js';
 import { Access, expiryAfter } from './access.js';
+import { giveUpLoads } from './loads.js';
+import { type Namespace, type NamespaceOptions, View } from './namespace.js';
 import { dump, load } from './snapshots.js';
 
 /** One compressed cache in one `SharedArrayBuffer`, which every thread reads and writes synchronously. */
@@ -140,6 +142,12 @@ export class SharedCache {
     return this.entries();
   }
 
+  /** A view of the keys behind `prefix` that stores values of a type, as JSON by default, and has `fetch`. */
+  namespace<T = unknown>(prefix: string, options: NamespaceOptions<T> = {}): Namespace<T> {
+    this.#access.tenancy.demandOpen();
+    return new View(this.#access, prefix, options);
+  }
+
   /** A snapshot, in chunks: every entry that is present throughout, with its expiry. Other threads work on meanwhile. */
   dump(): IterableIterator<Uint8Array<ArrayBuffer>> {
     this.#access.tenancy.demandOpen();
@@ -175,6 +183,7 @@ export class SharedCache {
 
   /** Closes this `SharedCache`, its namespaces and its `pool`. Entries stay. */
   detach(): void {
+    giveUpLoads(this.#access);
     this.pool.detach();
   }
 
@@ -186,6 +195,7 @@ export class SharedCache {
   /** Makes later calls, in every thread, throw `ERR_ZS_CLOSED`. */
   destroy(): void {
     this.pool.destroy();
+    giveUpLoads(this.#access);
   }
 
   /** @internal Its `entries` include those that have expired and are not yet removed. */

@@ -60,7 +60,9 @@ export async function audit(subjects: Subjects, kills: number): Promise<PoolStat
 }
 
 /** Frees everything, and shows that all the memory came back. */
-export function auditEmptied({ pool, cache, shelf }: Subjects): void {
+export async function auditEmptied({ pool, cache, shelf }: Subjects): Promise<void> {
+  await cache.load([...cache.dump()]);
+  for (const [key, value] of cache) verifyValue(Number(key), value);
   for (const handle of shelf) if (handle !== 0n) pool.free(Number(handle) as Handle);
   cache.clear();
   demand(cache.pool.totalPages === 0, `the cleared cache keeps ${cache.pool.totalPages} pages`);

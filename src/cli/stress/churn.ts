@@ -1,5 +1,5 @@
 /** A stress worker: it makes, checks and frees objects that it trades with the others, and works the cache and the channel. */
-import { SharedCache } from '../../cache/index.js';
+import { type Namespace, SharedCache } from '../../cache/index.js';
 import { Channel } from '../../channel/index.js';
 import { hasCode } from '../../errors.js';
 import { type Handle, Pool } from '../../index.js';
@@ -37,6 +37,7 @@ export async function churn(shift: Shift): Promise<void> {
   const pool = Pool.attach(shift.pool);
   const cache = SharedCache.attach(shift.cache);
   const channel = Channel.attach(shift.channel);
+  const view = cache.namespace<Uint8Array>('', { encoding: 'bytes', localEntries: 8 });
   const draw = seeded(shift.seed);
   while (Atomics.load(shift.signals, Signal.Stop) === 0) {
     const choice = draw(1000);
@@ -45,6 +46,7 @@ export async function churn(shift: Shift): Promise<void> {
     else if (choice < 620) workScopes(pool, shift, draw);
     else if (choice < 720) offer(channel, shift.ledger);
     else if (choice < 724) await consumeSome(channel, shift.ledger, draw);
+    else if (choice < 760) await workView(view, draw);
     else if (choice < 995) workCache(cache, draw);
     else if (choice < 999) burst(pool, draw);
     else if (draw(8) === 0) pool.compact();
@@ -120,6 +122,17 @@ function workCache(cache: SharedCache, draw: Draw): void {
   if (choice < 45) checked(cache.get(key));
   else if (choice < 80) cache.set(key, next());
   else if (choice < 88) cache.set(key, next(), { ttlMs: 1 + draw(300) });
-  else if (choice < 94) cache.delete(key);
+  else if (choice < 94) void (draw(100) === 0 ? cache.deletePrefix(`${number}1`) : cache.delete(key));
   else cache.update(key, (old) => (checked(old), next()));
+}
+
+/** A few keys, so that threads wait for each other's loads, and for those of the dead. */
+async function workView(view: Namespace<Uint8Array>, draw: Draw): Promise<void> {
+  const number = draw(16);
+  if (draw(2) === 0) view.delete(String(number));
+  const load = async (): Promise<Uint8Array> => {
+    if (draw(4) === 0) await new Promise(setImmediate);
+    return makeValue(number, draw(2 ** 31));
+  };
+  verifyValue(number, await view.fetch(String(number), load));
 }

@@ -45,7 +45,14 @@ export async function runStress(options: StressOptions): Promise<Totals> {
   const maxThreads = 2 * threads + 6;
   const rig: Rig = {
     pool: Pool.create({ name: 'stress', capacity: (56 + threads) * 2 ** 20, maxObjectSize: LONGEST, maxThreads }),
-    cache: SharedCache.create({ name: 'stress cache', capacity: 2 * 2 ** 20, maxEntries: 2500, maxThreads }),
+    cache: SharedCache.create({
+      name: 'stress cache',
+      capacity: 2 * 2 ** 20,
+      maxEntries: 2500,
+      maxThreads,
+      dictionary: 'auto',
+      policy: options.seed % 2 ? 'frequency' : 'lru',
+    }),
     channel: Channel.create({ name: 'stress channel', capacity: 2 ** 19, maxMessages: 200, maxThreads }),
     ledger: createLedger(),
     shelf: new BigInt64Array(new SharedArrayBuffer(8 * SHELF_PLACES)),
@@ -65,7 +72,7 @@ export async function runStress(options: StressOptions): Promise<Totals> {
       rig.totals.rounds++;
       options.onRound(rig.totals, await audit(rig, rig.totals.kills - killsBefore));
     }
-    auditEmptied(rig);
+    await auditEmptied(rig);
     return rig.totals;
   } finally {
     await rig.workers.destroy();

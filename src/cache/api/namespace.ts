@@ -1,0 +1,208 @@
+import { orDefault, toFunction, toInteger, toOptions, toSignal } from '../../arguments.js';
+import { loadOnce } from '../../platform/order.js';
+import { textOf } from '../../platform/text.js';
+import { Found } from '../calls/read.js';
+import { Outcome } from '../calls/store.js';
+import { checkKey, toPrefix } from '../records/key.js';
+import type { CacheRecord } from '../records/record.js';
+import { markerOf } from '../table/markers.js';
+import { type SetOptions, toTtl, ttlOf } from '../table/options.js';
+import { Top } from '../table/words.js';
+import { type Access, expiryAfter } from './access.js';
+import { type Codec, decode, encode, type Encoding, toEncodings } from './encodings.js';
+import { AGAIN, awaitLoad, type Order } from './loads.js';
+import { LocalCopies } from './local-copies.js';
+
+export interface NamespaceOptions<T> {
+  /** How values are stored. Default `'json'`. */
+  encoding?: 'json' | 'string' | 'bytes' | Codec<T> | undefined;
+  /** How long an entry lasts, unless its call says otherwise. By default, as the cache's. */
+  ttlMs?: number | undefined;
+  /**
+   * How many decoded values this view keeps, to return again for as long as the shared entry is that very one. Callers
+   * then get the same object, so JSON values are frozen. Default 0.
+   */
+  localEntries?: number | undefined;
+}
+
+export interface FetchOptions extends SetOptions {
+  /** Ends this caller's wait. Once all of a thread's callers have aborted, its load is given up and not stored. */
+  signal?: AbortSignal | undefined;
+}
+
+/** A typed view of the keys of a `SharedCache` that start with one prefix. Its own keys leave the prefix out. */
+export interface Namespace<T> {
+  /** The decoded value, or `undefined`. */
+  get(key: string): T | undefined;
+  /** Encodes and stores the value. */
+  set(key: string, value: T, options?: SetOptions): this;
+  /**
+   * The value; or else `load(key)` runs once for all threads, and its result is stored and given to all who wait. A result
+   * of `undefined` is not stored. Nor is any, if the key is set or deleted meanwhile.
+   */
+  fetch<R extends T | undefined = T>(
+    key: string,
+    load: (key: string) => R | PromiseLike<R>,
+    options?: FetchOptions,
+  ): Promise<T | Extract<R, undefined>>;
+  /**
+   * Atomically replaces the value by what `fn` makes of it, or deletes it if that is `undefined`. `fn` runs again if the
+   * value changes meanwhile. An entry that exists keeps its expiry, and `ttlMs` is for one that this call creates.
+   */
+  update(key: string, fn: (old: T | undefined) => T | undefined, options?: SetOptions): void;
+  /** Whether the key is present. It does not count as a use. */
+  has(key: string): boolean;
+  /** Removes the key, and returns whether it was present. */
+  delete(key: string): boolean;
+  /** Removes every key of this namespace. */
+  clear(): void;
+  /** Each key with this further prefix that is present throughout, once, in no useful order. */
+  keys(prefix?: string): IterableIterator<string>;
+  /** As `keys`, with each decoded value. It does not count as a use. */
+  entries(prefix?: string): IterableIterator<[string, T]>;
+}
+
+export class View<T> implements Namespace<T> {
+  readonly #access: Access;
+  readonly #prefix: string;
+  readonly #ttlMs: number;
+  /** For values that one caller has to itself, and for those of `get` and `fetch`. */
+  readonly #own: Encoding<T>;
+  readonly #given: Encoding<T>;
+  readonly #copies: LocalCopies<T> | undefined;
+  /** With local copies, the callers of one load share its decoded result too. */
+  readonly #loaded: WeakMap<Uint8Array, T> = new WeakMap();
+
+  constructor(access: Access, prefix: string, given: NamespaceOptions<T>) {
+    const options = toOptions(given, ['encoding', 'ttlMs', 'localEntries']);
+    const localEntries = toInteger('localEntries', orDefault(options.localEntries, 0), 0, 2 ** 23);
+    const [own, shared] = toEncodings<T>(options.encoding);
+    checkKey(toPrefix(prefix));
+    this.#access = access;
+    this.#prefix = prefix;
+    this.#ttlMs = toTtl(options.ttlMs, access.table.settings.ttlMs);
+    this.#own = own;
+    this.#given = localEntries > 0 ? shared : own;
+    this.#copies = localEntries > 0 ? new LocalCopies(access.table, localEntries) : undefined;
+  }
+
+  get(key: string): T | undefined {
+    this.#access.tenancy.demandOpen();
+    const copy = this.#copies?.use(key);
+    return copy !== undefined ? copy.value : this.#getShared(key);
+  }
+
+  set(key: string, value: T, options?: SetOptions): this {
+    const ttlMs = ttlOf(options, this.#ttlMs);
+    const whole = this.#whole(key);
+    const encoded = encode(this.#own, whole, value);
+    this.#access.set(whole, encoded, expiryAfter(ttlMs));
+    return this;
+  }
+
+  async fetch<R extends T | undefined = T>(
+    key: string,
+    load: (key: string) => R | PromiseLike<R>,
+    given: FetchOptions = {},
+  ): Promise<T | Extract<R, undefined>> {
+    const access = this.#access;
+    const { table } = access;
+    const options = toOptions(given, ['ttlMs', 'signal']);
+    const whole = this.#whole(key);
+    toFunction('load', load);
+    const order: Order = {
+      key: whole,
+      ttlMs: toTtl(options.ttlMs, this.#ttlMs),
+      signal: toSignal(options.signal),
+      load: async (): Promise<Uint8Array | string | undefined> => {
+        const value = await load(key);
+        if (value === undefined) return undefined;
+        const encoded = encode(this.#own, whole, value as T);
+        // An encoder may use its buffer again before the next step runs.
+        return typeof encoded === 'string' ? encoded : new Uint8Array(encoded);
+      },
+    };
+    for (;;) {
+      access.tenancy.demandOpen();
+      const copy = this.#copies?.use(key);
+      if (copy !== undefined) return copy.value;
+      const laps = loadOnce(table.words, Top.Laps);
+      const found = access.readOrMarker(whole);
+      if (found === Found.Record) return this.#take(key, table.found, laps);
+      const loaded = await awaitLoad(access, order, found === Found.Marker ? markerOf(table.found) : undefined);
+      if (loaded !== AGAIN) return (loaded && this.#decodeLoaded(whole, loaded)) as T;
+      toSignal(order.signal);
+    }
+  }
+
+  update(key: string, fn: (old: T | undefined) => T | undefined, options?: SetOptions): void {
+    const whole = this.#whole(key);
+    toFunction('fn', fn);
+    const next = (old: CacheRecord | undefined): Uint8Array | string | undefined => {
+      const value = fn(old && this.#decode(this.#own, whole, old));
+      return value === undefined ? undefined : encode(this.#own, whole, value);
+    };
+    this.#access.update(whole, next, ttlOf(options, this.#ttlMs));
+  }
+
+  has(key: string): boolean {
+    return this.#access.expiryOf(this.#whole(key)) !== undefined;
+  }
+
+  delete(key: string): boolean {
+    return this.#access.delete(this.#whole(key)) === Outcome.Done;
+  }
+
+  clear(): void {
+    this.#access.deletePrefix(this.#prefix);
+  }
+
+  keys(prefix: string = ''): IterableIterator<string> {
+    this.#access.tenancy.demandOpen();
+    return map(this.#access.keys(this.#prefix + toPrefix(prefix)), (whole) => whole.slice(this.#prefix.length));
+  }
+
+  entries(prefix: string = ''): IterableIterator<[string, T]> {
+    const pairs = this.#access.pairs(this.#prefix + toPrefix(prefix), (record, whole) =>
+      this.#decode(this.#own, whole, record),
+    );
+    return map(pairs, ([whole, value]): [string, T] => [whole.slice(this.#prefix.length), value]);
+  }
+
+  #whole(key: string): string {
+    checkKey(key);
+    return this.#prefix + key;
+  }
+
+  #getShared(key: string): T | undefined {
+    const { table } = this.#access;
+    const laps = loadOnce(table.words, Top.Laps);
+    return this.#access.read(this.#whole(key), undefined) === Found.Nothing
+      ? undefined
+      : this.#take(key, table.found, laps);
+  }
+
+  #take(key: string, record: CacheRecord, laps: number): T {
+    // First, because a decoder may call the cache.
+    const origin = { head: record.head, tag: record.tag, expiry: record.expiry, laps };
+    const value = this.#decode(this.#given, this.#prefix + key, record);
+    this.#copies?.add(key, value, origin);
+    return value;
+  }
+
+  #decode(encoding: Encoding<T>, whole: string, record: CacheRecord): T {
+    return decode(encoding, whole, encoding.isText ? this.#access.stringOf(record) : this.#access.bytesOf(record));
+  }
+
+  /** From what was stored, so that a caller who missed gets what a later one will. */
+  #decodeLoaded(whole: string, bytes: Uint8Array<ArrayBuffer>): T {
+    if (this.#loaded.has(bytes)) return this.#loaded.get(bytes) as T;
+    const value = decode(this.#given, whole, this.#given.isText ? textOf(bytes) : bytes.slice());
+    if (this.#copies !== undefined) this.#loaded.set(bytes, value);
+    return value;
+  }
+}
+
+function* map<A, B>(items: Iterable<A>, change: (item: A) => B): IterableIterator<B> {
+  for (const item of items) yield change(item);
+}
