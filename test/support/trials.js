@@ -37,7 +37,7 @@ export const tool = (name) => join(root, 'node_modules/.bin', name);
 export function extractCode(page, folder) {
   mkdirSync(folder, { recursive: true });
   const blocks = [...readFileSync(join(root, page), 'utf8').matchAll(/^```[jt]s\n(.*?)^```$/gms)].map(([, code], i) => {
-    const name = /^\/\/ ([\w.-]+\.m?[jt]s)\n/.exec(code)?.[1] ?? `block-${i}.mjs`;
+    const name = /^\/\/ ([\w.-]+\.[cm]?[jt]s)\n/.exec(code)?.[1] ?? `block-${i}.mjs`;
     writeFileSync(join(folder, name), code);
     return { name, output: [...code.matchAll(/\/\/ prints (.*)/g)].map(([, line]) => `${line}\n`).join('') };
   });

@@ -12,7 +12,11 @@ const node = process.execPath;
 async function expectPageToRun(project, page) {
   const folder = join(project, page.replace(/\W/g, '-'));
   const programs = extractCode(page, folder);
-  for (const { name, output } of programs.filter(({ name }) => name.endsWith('js'))) {
+  // The tools that the recipes use, as if installed beside the package.
+  mkdirSync(join(folder, 'node_modules'));
+  for (const name of ['vitest', 'esbuild', 'keyv', '@types'])
+    symlinkSync(join(root, 'node_modules', name), join(folder, 'node_modules', name));
+  for (const { name, output } of programs.filter(({ name }) => name.endsWith('.mjs'))) {
     expect(await run(folder, node, name), `${page}: ${name}`).toBe(output);
   }
   return { folder, programs };
@@ -61,10 +65,6 @@ test.each([
   const project = join(app, 'pages');
   const { folder, programs } = await expectPageToRun(project, page);
   if (programs.length === 0) return;
-  // The tools that the recipes use, as if installed beside the package.
-  mkdirSync(join(folder, 'node_modules'));
-  for (const name of ['vitest', 'esbuild', '@types'])
-    symlinkSync(join(root, 'node_modules', name), join(folder, 'node_modules', name));
   const compilerOptions = {
     module: 'nodenext',
     checkJs: true,
@@ -74,10 +74,14 @@ test.each([
     skipLibCheck: true,
     types: ['node'],
   };
-  writeFileSync(join(folder, 'tsconfig.json'), JSON.stringify({ compilerOptions }));
+  writeFileSync(join(folder, 'tsconfig.json'), JSON.stringify({ compilerOptions, exclude: ['*.cjs'] }));
   expect(await run(folder, tool('tsc'))).toBe('');
   if (programs.some(({ name }) => name.endsWith('.test.ts')))
-    expect(await run(folder, tool('vitest'), 'run')).toContain('1 passed');
+    expect(await run(folder, tool('vitest'), 'run', 'test.ts')).toContain('1 passed');
+  for (const { name } of programs.filter((program) => program.name.endsWith('.test.cjs'))) {
+    writeFileSync(join(folder, 'package.json'), '{}');
+    expect(JSON.parse(await run(folder, node, installed('jest/bin/jest.js'), '--json', name)).numPassedTests).toBe(1);
+  }
 });
 
 test("the README's first screen says that processes cannot share a pool", () => {
@@ -132,7 +136,11 @@ test.each([
 });
 
 test("the allocator's entry loads no dependency", async () => {
-  const stdin = { contents: "export * from 'zsmalloc'; export * from 'zsmalloc/cache';", resolveDir: app };
+  const stdin = {
+    contents:
+      "export * from 'zsmalloc'; export * from 'zsmalloc/cache'; export * from 'zsmalloc/channel'; export * from 'zsmalloc/keyv';",
+    resolveDir: app,
+  };
   const { metafile } = await build({ stdin, bundle: true, write: false, metafile: true });
   expect(Object.keys(metafile.inputs).filter((path) => !path.includes('node_modules/zsmalloc/'))).toEqual(['<stdin>']);
 });

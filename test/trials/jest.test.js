@@ -10,8 +10,18 @@ test('a cache and its compactor', async () => {
   expect([cache.getString('key'), await compactor.compactNow()]).toEqual(['value', 0]);
   expect(cache.pool).toBeInstanceOf(Pool);
   await compactor.stop();
+  const channel = Channel.create({ capacity: 2 ** 20 });
+  jest.useFakeTimers();
+  const message = channel.receive();
+  await channel.send('text');
+  expect([await message, await cache.namespace('').fetch('k', () => ({ a: 1 }))]).toEqual(['text', { a: 1 }]);
 });`;
-const IMPORTS = { Pool: 'zsmalloc', SharedCache: 'zsmalloc/cache', startCompactor: 'zsmalloc/compactor' };
+const IMPORTS = {
+  Pool: 'zsmalloc',
+  SharedCache: 'zsmalloc/cache',
+  Channel: 'zsmalloc/channel',
+  startCompactor: 'zsmalloc/compactor',
+};
 
 test.each([
   ['Jest', 'js', (name, from) => `const { ${name} } = require('${from}');`, {}],
