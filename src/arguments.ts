@@ -78,9 +78,17 @@ export function toFunction<T>(name: string, value: T): T {
   throw invalidArgument(name, 'a function', value);
 }
 
+/** An `AbortSignal`, spelled out so that the types need neither Node's nor the DOM's. */
+export interface Signal {
+  readonly aborted: boolean;
+  readonly reason: unknown;
+  addEventListener(type: 'abort', listener: () => void, options?: { once?: boolean }): void;
+  removeEventListener(type: 'abort', listener: () => void): void;
+}
+
 /** A signal of any realm. If it is aborted, this throws its reason. */
-export function toSignal(value: unknown): AbortSignal | undefined {
-  const signal = value as AbortSignal | undefined;
+export function toSignal(value: unknown): Signal | undefined {
+  const signal = value as Signal | undefined;
   if (signal !== undefined && (typeof signal?.aborted !== 'boolean' || typeof signal.addEventListener !== 'function')) {
     throw invalidArgument('signal', 'an AbortSignal', value);
   }

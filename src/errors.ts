@@ -17,6 +17,7 @@ export type ZsmallocErrorCode =
 /** Every failure of the library. A call that throws one has changed nothing that a user can see. */
 export class ZsmallocError extends Error {
   override readonly name: string = 'ZsmallocError';
+  /** What went wrong, for programs. `postMessage` drops it, so read it in the thread that threw. */
   readonly code: ZsmallocErrorCode;
 
   constructor(code: ZsmallocErrorCode, message: string, options?: { cause?: unknown }) {

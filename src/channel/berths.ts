@@ -60,8 +60,13 @@ export function isReturned({ words }: Queue, berth: number): boolean {
 export function finish(queue: Queue, delivery: Delivery): number {
   const { words } = queue;
   const { berth } = delivery;
-  // The commit. The repair empties a berth whose object has ended.
-  queue.objects.end(delivery.object, delivery.tag & Generation.Mask, true);
+  try {
+    // The commit. The repair empties a berth whose object has ended.
+    queue.objects.end(delivery.object, delivery.tag & Generation.Mask, true);
+  } finally {
+    // Even if what follows the commit throws, since the berth may be another's by the next call.
+    if (queue.call.committed) delivery.berth = 0;
+  }
   words[berth + Berth.Object] = 0;
   delivery.berth = 0;
   words[Top.Held]--;

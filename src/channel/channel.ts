@@ -1,5 +1,5 @@
 /// <reference lib="esnext.disposable" preserve="true" />
-import { type Bytes, toFunction } from '../arguments.js';
+import { type Bytes, type Signal, toFunction } from '../arguments.js';
 import { refuseConstruction } from '../errors.js';
 import { Annex, type Kit, type Pool, Tenancy } from '../kit/index.js';
 import { breathe } from '../platform/clock.js';
@@ -65,7 +65,7 @@ export class Channel {
   }
 
   /** Sends a copy, and waits for room without blocking. One thread's pending sends keep their order. */
-  send(message: Bytes | string, options?: { signal?: AbortSignal | undefined }): Promise<void> {
+  send(message: Bytes | string, options?: { signal?: Signal | undefined }): Promise<void> {
     try {
       return sendAsync(this.#tenancy, message, signalOf(options)) ?? breathe() ?? Promise.resolve();
     } catch (error) {
@@ -84,7 +84,7 @@ export class Channel {
   }
 
   /** Waits for the next message without blocking. `undefined` means that the channel is closed and empty. */
-  async receive(options?: { signal?: AbortSignal | undefined }): Promise<Message | undefined> {
+  async receive(options?: { signal?: Signal | undefined }): Promise<Message | undefined> {
     const signal = signalOf(options);
     const message = receiveAsync(this.#tenancy, signal);
     // Only afterwards, so that calls keep their order.
@@ -116,7 +116,7 @@ export class Channel {
    */
   async consume(
     fn: (message: Message, attempt: number) => unknown,
-    options?: { signal?: AbortSignal | undefined },
+    options?: { signal?: Signal | undefined },
   ): Promise<void> {
     await consumeAsync(this.#tenancy, toFunction('fn', fn), signalOf(options));
   }
@@ -132,7 +132,7 @@ export class Channel {
     this.#wakeOwn();
   }
 
-  /** Throws `ERR_ZS_CORRUPT` at the first broken invariant. All other calls wait while it runs. */
+  /** Throws `ERR_ZS_CORRUPT` if the channel's own records are damaged. All other calls wait while it runs. */
   check(): void {
     this.#tenancy.pool.check();
     this.#tenancy.call(checkQueue, undefined);

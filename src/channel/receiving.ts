@@ -1,4 +1,5 @@
 /** The ways to receive: a private copy, or a call of the user's function while the message stays in the channel. */
+import type { Signal } from '../arguments.js';
 import { type Attempt, Generation, type Loan, type Tenancy, WAIT } from '../kit/index.js';
 import { breathe } from '../platform/clock.js';
 import type { Message } from './options.js';
@@ -64,7 +65,7 @@ export function receiveSync(tenancy: Tenancy<Queue>, timeoutMs: number): Message
 
 export function receiveAsync(
   tenancy: Tenancy<Queue>,
-  signal: AbortSignal | undefined,
+  signal: Signal | undefined,
 ): Message | undefined | Promise<Message | undefined> {
   const { arrivalBell, receives } = tenancy.state;
   const message = receives.isEmpty ? attemptReceive(tenancy, false) : WAIT;
@@ -134,7 +135,7 @@ export function consumeSync(tenancy: Tenancy<Queue>, fn: (message: Message, atte
 export async function consumeAsync(
   tenancy: Tenancy<Queue>,
   fn: (message: Message, attempt: number) => unknown,
-  signal: AbortSignal | undefined,
+  signal: Signal | undefined,
 ): Promise<void> {
   const { arrivalBell, consumes } = tenancy.state;
   const consumer = new Consumer(tenancy);

@@ -1,5 +1,5 @@
 /** The three ways to send. */
-import { type Bytes, toBytes } from '../arguments.js';
+import { type Bytes, type Signal, toBytes } from '../arguments.js';
 import { show, ZsmallocError } from '../errors.js';
 import { type Attempt, type Tenancy, WAIT } from '../kit/index.js';
 import { now } from '../platform/clock.js';
@@ -81,7 +81,7 @@ export function sendSync(tenancy: Tenancy<Queue>, message: Bytes | string, timeo
 export function sendAsync(
   tenancy: Tenancy<Queue>,
   message: Bytes | string,
-  signal: AbortSignal | undefined,
+  signal: Signal | undefined,
 ): void | Promise<void> {
   const { sends, roomBell } = tenancy.state;
   const parcel = toParcel(tenancy.state, message);

@@ -1,11 +1,11 @@
 /** Waits, blocking or not, until an attempt succeeds. The first attempt has failed already. */
-import { toOptions, toSignal } from '../arguments.js';
+import { type Signal, toOptions, toSignal } from '../arguments.js';
 import { ZsmallocError } from '../errors.js';
 import { type Attempt, type Bell, type Line, type Tenancy, WAIT } from '../kit/index.js';
 import { Deadline } from '../platform/clock.js';
 import type { Queue } from './queue.js';
 
-export function signalOf(options: unknown): AbortSignal | undefined {
+export function signalOf(options: unknown): Signal | undefined {
   return options === undefined ? undefined : toSignal(toOptions(options, ['signal']).signal);
 }
 
@@ -34,7 +34,7 @@ export function waitAsync<T>(
   bell: Bell,
   line: Line,
   attempt: Attempt<T>,
-  signal: AbortSignal | undefined,
+  signal: Signal | undefined,
   onAbort?: () => void,
 ): T | Promise<T> {
   const result = line.isEmpty ? bell.spin(() => attempt(false)) : WAIT;

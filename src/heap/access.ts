@@ -46,16 +46,15 @@ export function write(heap: Heap, handle: Handle, source: Uint8Array, offset: nu
   const held = beginAccess(heap, entry, handle);
   const size = pinnedSize(heap, entry);
   const fits = offset + source.length <= size;
-  if (fits && source.length > 0) copyIn(heap, locate(heap, entry), offset, apartFrom(heap, source));
+  if (fits && source.length > 0)
+    copyIn(heap, locate(heap, entry), offset, mayOverlap(heap, source) ? new Uint8Array(source) : source);
   finishAccess(heap, entry, held);
   if (!fits) throw outOfRange(`${source.length} bytes at offset ${offset} end`, size);
 }
 
-/** A long copy goes part by part, which would spoil a source that is a view of the same object. */
-function apartFrom(heap: Heap, source: Uint8Array): Uint8Array {
-  return source.length > heap.pageSize && source.buffer.byteLength === heap.buffer.byteLength
-    ? new Uint8Array(source)
-    : source;
+/** A long copy goes part by part, which would spoil it if its other side is a view of the same object. */
+function mayOverlap(heap: Heap, bytes: Uint8Array): boolean {
+  return bytes.length > heap.pageSize && bytes.buffer.byteLength === heap.buffer.byteLength;
 }
 
 export function readInto(heap: Heap, handle: Handle, target: Uint8Array, offset: number): number {
@@ -63,7 +62,9 @@ export function readInto(heap: Heap, handle: Handle, target: Uint8Array, offset:
   const held = beginAccess(heap, entry, handle);
   const size = pinnedSize(heap, entry);
   const length = Math.min(size - offset, target.length);
-  if (length > 0) copyOut(heap, locate(heap, entry), offset, length, target, 0);
+  const into = length > 0 && mayOverlap(heap, target) ? new Uint8Array(length) : target;
+  if (length > 0) copyOut(heap, locate(heap, entry), offset, length, into, 0);
+  if (into !== target) target.set(into);
   finishAccess(heap, entry, held);
   if (length < 0) throw outOfRange(`Offset ${offset} lies`, size);
   return length;

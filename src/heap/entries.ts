@@ -88,7 +88,7 @@ export function setEntriesTaken(heap: Heap, taken: number): void {
   const left = heap.maxObjects - taken;
   const low = heap.maxObjects >> 9;
   const isRaised = (heap.words[Header.Alert] & Alert.FewEntries) !== 0;
-  // Atomic, because the word's other bit is under no lock.
+  // Atomic, because the word's other bits are under no lock.
   if (!isRaised && left < low) Atomics.or(heap.words, Header.Alert, Alert.FewEntries);
   else if (isRaised && left >= 2 * low) Atomics.and(heap.words, Header.Alert, ~Alert.FewEntries);
 }

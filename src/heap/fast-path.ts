@@ -8,10 +8,9 @@
 import type { Handle } from '../layout/handle.js';
 import { Entry, Header, State } from '../layout/words.js';
 import { loadOnce, storeRelease } from '../platform/order.js';
-import { bracket } from './bracket.js';
 import { copyIn } from './copy.js';
 import { type Heap, Limit, Lookup } from './heap.js';
-import { confirm } from './objects.js';
+import { rehouse } from './objects.js';
 import { locateNew, Pinned, reap, unpin } from './pins.js';
 import { keep, tidy } from './thread-cache.js';
 
@@ -32,7 +31,12 @@ export function allocateFast(heap: Heap, size: number): Handle | 0 {
   words[at] = generation | State.Live;
   const handle = (2 ** 52 + (generation >>> 0) * 2 ** 20 + entry) as Handle;
   // After the commit, for a thief: see `upkeep/steal.ts`.
-  return words[(at + Entry.Location) | 0] > 0 ? handle : bracket(heap, confirm, heap, handle);
+  if (words[(at + Entry.Location) | 0] > 0) return handle;
+  heap.unfinished++;
+  heap.unconfirmed = handle;
+  const confirmed = rehouse(heap, handle);
+  heap.unfinished--;
+  return confirmed;
 }
 
 /** Returns 0 unless `bytes` is a `Uint8Array` that fits in a page, and a slot is ready. */

@@ -119,8 +119,11 @@ export class Heap implements Locker {
   sweepDebt: number = 0;
   /** While this is set, the pages that this thread frees count as long disused. */
   freesForRelease: boolean = false;
-  /** After a vain search of the other threads' caches: the pages then in use, and when and how soon to search again. */
-  readonly embargo: { pagesUsed: number; until: number; calls: number } = { pagesUsed: -1, until: 0, calls: 0 };
+  /** Before when this thread trusts `Alert.Swept`, and the calls that it has made under that alert. */
+  nextSweepAt: number = 0;
+  callsSinceSweep: number = 0;
+  /** An object that has no slot yet, and whose handle nobody will get if the call throws. */
+  unconfirmed: number = 0;
 
   readonly mappings: (Mapping | undefined)[] = Array.from({ length: Limit.MappingBuckets }, (): undefined => undefined);
   mappingCount: number = 0;

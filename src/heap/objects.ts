@@ -38,22 +38,26 @@ export function allocate(heap: Heap, word: number): Handle {
 
 /** Follows `allocate`, with no lock held. Returns 0, having ended the object, if its slot was stolen meanwhile. */
 export function confirm(heap: Heap, handle: Handle): Handle | 0 {
-  return heap.words[heap.entryRecord(handle | 0) + Entry.Location] > 0 ? handle : rehouse(heap, handle);
+  if (heap.words[heap.entries + (handle | 0) * Entry.Words + Entry.Location] > 0) return handle;
+  heap.unconfirmed = handle;
+  return rehouse(heap, handle);
 }
 
-function rehouse(heap: Heap, handle: Handle): Handle | 0 {
-  const [entry, generation] = [handle | 0, generationOf(handle)];
-  const held = pin(heap, entry, generation);
+/** The caller has set `heap.unconfirmed`, so that the thread's recovery ends the object if this throws. */
+export function rehouse(heap: Heap, handle: Handle): Handle | 0 {
+  const entry = handle | 0;
+  const held = pin(heap, entry, generationOf(handle));
   // Its scope may have closed already.
-  if (held === Pinned.No) return handle;
-  let location = 0;
-  try {
-    location = locateNew(heap, entry);
-  } finally {
-    if (location === 0) end(heap, entry, generation, false);
-  }
-  unpin(heap, entry, held);
-  return location === 0 ? 0 : handle;
+  const isHomeless = held !== Pinned.No && locateNew(heap, entry) === 0;
+  if (held !== Pinned.No) unpin(heap, entry, held);
+  if (isHomeless) endUnconfirmed(heap);
+  heap.unconfirmed = 0;
+  return isHomeless ? 0 : handle;
+}
+
+export function endUnconfirmed(heap: Heap): void {
+  if (heap.unconfirmed !== 0) end(heap, heap.unconfirmed | 0, generationOf(heap.unconfirmed), false);
+  heap.unconfirmed = 0;
 }
 
 /** What a new object is to hold: these bytes, or so many zeros. */

@@ -40,12 +40,12 @@ export function keep(heap: Heap, entry: EntryIndex): void {
   const word = heap.words[heap.entryRecord(entry) + Entry.Size];
   if (word & Size.Scoped) leaveScope(heap, entry);
   const classIndex = heap.classIndexOf(word);
-  // A large slot has to go at once, and so has the only one while entries run low. The trim starts with it.
+  // A large slot has to go at once, and so has the only one under an alert. The trim starts with it.
   if (heap.cacheLoad === 0 || (word & Size.Mask) > heap.pageSize) heap.trimCursor = classIndex;
   pushReady(heap, classIndex, entry);
 }
 
-/** Gives back what the cache may not hold: what is over its budget or, while entries run low, everything. */
+/** Gives back what the cache may not hold: what is over its budget or, under an alert, everything. */
 export function tidy(heap: Heap): void {
   if (heap.cacheLoad > heap.cacheBudget || heap.words[Header.Alert] !== 0) shed(heap);
 }

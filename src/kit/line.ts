@@ -1,3 +1,4 @@
+import type { Signal } from '../arguments.js';
 import { type Bell, WAIT } from './bell.js';
 
 /** `isStale` says that a nap has just ended with no ring: the time to look for dead threads. */
@@ -23,7 +24,7 @@ export class Line {
   }
 
   /** Settles as `attempt` does, once it is first in line and need not wait. `onAbort` undoes what the attempts did. */
-  join<T>(owner: Owner, attempt: Attempt<T>, signal: AbortSignal | undefined, onAbort?: () => void): Promise<T> {
+  join<T>(owner: Owner, attempt: Attempt<T>, signal: Signal | undefined, onAbort?: () => void): Promise<T> {
     return new Promise((resolve, reject): void => {
       const abort = (): void => {
         reject(signal?.reason);
@@ -47,7 +48,13 @@ export class Line {
       if (this.#last === undefined) this.#first = place;
       else this.#last.next = place;
       this.#last = place;
-      if (this.#interrupt === undefined) this.#attend(false);
+      try {
+        if (this.#interrupt === undefined) this.#attend(false);
+      } catch (error) {
+        // A call that has failed must not be served later.
+        place.waiter = undefined;
+        throw error;
+      }
     });
   }
 

@@ -48,6 +48,7 @@ export class Objects {
   readonly #heap: Heap;
   readonly #views: readonly DataView[];
   readonly #look: Look;
+  #places: Int32Array = new Int32Array(0);
 
   constructor(heap: Heap) {
     this.#heap = heap;
@@ -155,6 +156,39 @@ export class Objects {
     const window = heap.windows[place >> Window.Shift];
     const start = (place & Window.Mask) << 4;
     return window[start] ^ window[Math.min(start + 64, window.length - 1)] ^ heap.words[heap.entryRecord(object)];
+  }
+
+  /**
+   * Drops from `objects`, which a lock keeps alive, some whose first `bytes` fail `test`. Returns the others, among them all
+   * that pass. It takes no pins, and its loads overlap, so it is several times as fast as a look at each. `test` may be
+   * shown stale bytes, but then its verdicts are not used.
+   */
+  sift<A>(
+    objects: ObjectNumber[],
+    bytes: number,
+    test: (view: DataView, start: number, argument: A) => boolean,
+    argument: A,
+  ): ObjectNumber[] {
+    const { words, entries, windows, pageSize } = this.#heap;
+    const moves = Atomics.load(words, Header.Moves);
+    if (this.#places.length < objects.length) this.#places = new Int32Array(2 * objects.length);
+    const places = this.#places;
+    let sum = 0;
+    for (let i = 0; i < objects.length; i++) {
+      places[i] = loadOnce(words, (entries + objects[i] * Entry.Words + Entry.Location) | 0) & Moving.LocationMask;
+    }
+    for (let i = 0; i < objects.length; i++) sum ^= windows[places[i] >> Window.Shift][(places[i] & Window.Mask) << 4];
+    // The store keeps that loop from being optimized away.
+    this.#look.size = sum;
+    const left: ObjectNumber[] = [];
+    for (let i = 0; i < objects.length; i++) {
+      const place = places[i];
+      const isInPage = ((place << 4) & (pageSize - 1)) + bytes <= pageSize;
+      if (!isInPage || test(this.#views[place >> Window.Shift], (place & Window.Mask) << 4, argument))
+        left.push(objects[i]);
+    }
+    // A read-modify-write, so that no processor lets the reads above come after it.
+    return Atomics.add(words, Header.Moves, 0) === moves ? left : objects;
   }
 
   copyOut(place: Place, offset: number, length: number, target: Uint8Array, at: number): void {

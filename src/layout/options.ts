@@ -2,17 +2,17 @@ import { orDefault, toInteger, toOptions } from '../arguments.js';
 import { invalidArgument } from '../errors.js';
 
 export interface PoolOptions {
-  /** Bytes of pages, rounded down to whole pages: from `chainSize` pages to 16 GiB. Metadata is extra. */
+  /** Bytes for objects, rounded down to whole pages: from `chainSize` pages to 16 GiB. Metadata is extra. */
   capacity: number;
   /** Shown in stats and errors; up to 256 UTF-16 units. Default `'zsmalloc'`. */
   name?: string | undefined;
-  /** The most pages in a zspage, 4 to 16. Default 8. */
+  /** The most pages that a size class takes at a time, 4 to 16. Default 8. */
   chainSize?: number | undefined;
-  /** A power of two from 4096 to 65536. Default 4096. */
+  /** The unit of memory: a power of two from 4096 to 65536. Default 4096. */
   pageSize?: number | undefined;
   /** The largest object, from `pageSize` to 256 MiB. Default `pageSize`. */
   maxObjectSize?: number | undefined;
-  /** The size of the handle table, whose unused part is never touched. Default `capacity / 32`. */
+  /** The most objects. Only those in use take memory. Default `capacity / 32`. */
   maxObjects?: number | undefined;
   /** Threads attached at one time, up to 1000. Default 128. */
   maxThreads?: number | undefined;

@@ -67,6 +67,8 @@ export const enum Header {
   /** Where the sliced compaction stands: a `Stage`, and the last entry swept. Only advice, so they have no lock. */
   SliceStage = 64,
   SliceCursor,
+  /** Rises between a move's commit and the freeing of its old slot. */
+  Moves,
   EntryLock = 80,
   /** Truth: no entry above this was ever used. */
   EntryTop,
@@ -82,6 +84,8 @@ export const enum Header {
 export const enum Alert {
   Destroyed = 1,
   FewEntries = 2,
+  /** A thread has taken all cached slots. Until this is lowered nobody caches any, so it need not look again. */
+  Swept = 4,
 }
 
 /** A class's record. All but the lock is derived. */

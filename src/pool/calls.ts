@@ -6,8 +6,9 @@ import { drain, shed } from '../heap/thread-cache.js';
 import { Alert, Header } from '../layout/words.js';
 import { publishWitness } from '../sync/seats.js';
 import { recover } from '../upkeep/recover.js';
+import { countSlowCall } from '../upkeep/steal.js';
 
-/** Begins a call. The one test covers all that is unusual: a destroyed pool, few entries, unfinished work, no witness. */
+/** Begins a call. The one test covers all that is unusual: an alert, unfinished work, no witness. */
 export function enter(heap: Heap): Heap {
   if ((heap.words[Header.Alert] | heap.unfinished | heap.unwitnessed) !== 0) attend(heap);
   return heap;
@@ -26,6 +27,7 @@ function attend(heap: Heap): void {
   if (isDestroyed(heap)) throw closedError(heap.name, 'destroyed');
   if (heap.unwitnessed !== 0 && publishWitness(heap.threads, heap.id)) heap.unwitnessed = 0;
   if (heap.unfinished !== 0) recover(heap, true);
+  if (heap.words[Header.Alert] & Alert.Swept) countSlowCall(heap);
   if (heap.words[Header.Alert] !== 0) giveBackExcess(heap);
 }
 

@@ -68,7 +68,7 @@ export class Pool {
     return Pool.attach(createPoolBuffer(toSettings(options)));
   }
 
-  /** Opens a pool in this thread. Attaching again is cheap, and takes no second thread slot. */
+  /** Opens a pool in this thread, from its `buffer`. Attaching again is cheap, so a task can do it every time. */
   static attach(buffer: SharedArrayBuffer): Pool {
     opening = attach(buffer);
     return new Pool(buffer);
@@ -79,11 +79,12 @@ export class Pool {
     return this.#buffer;
   }
 
+  /** As given to `create`. It is shown in stats and errors. */
   get name(): string {
     return this.#heap.name;
   }
 
-  /** Bytes of pages. */
+  /** The bytes that objects can take. */
   get capacity(): number {
     return this.#heap.settings.capacity;
   }
@@ -98,6 +99,7 @@ export class Pool {
     return this.#heap.pageSize;
   }
 
+  /** The most pages that a size class takes at a time. */
   get chainSize(): number {
     return this.#heap.settings.chainSize;
   }
@@ -112,7 +114,7 @@ export class Pool {
     return this.#attachment.ready;
   }
 
-  /** Allocates 1 to `maxObjectSize` bytes, with unspecified contents. Makes no garbage but the handle. */
+  /** Allocates 1 to `maxObjectSize` bytes, with unspecified contents. Throws `ERR_ZS_OUT_OF_MEMORY` if the pool is full. */
   malloc(size: number): Handle {
     if (this.#isDetached) this.#refuse();
     const heap = this.#heap;
@@ -152,7 +154,7 @@ export class Pool {
     return joinScope(() => this.#enter(), id);
   }
 
-  /** The handle dies at once. Mappings that exist stay valid until they are unmapped. Makes no garbage. */
+  /** Frees an object, from any thread. Its handle dies at once, and views that are mapped stay valid until `unmap`. */
   free(handle: Handle): void {
     if (this.#isDetached) this.#refuse();
     const heap = this.#heap;
@@ -167,13 +169,13 @@ export class Pool {
     }
   }
 
-  /** Whether `handle` was live a moment ago; false for any junk. Makes no garbage. */
+  /** Whether `handle` was live a moment ago; false for any junk. */
   has(handle: unknown): boolean {
     const heap = this.#enter();
     return exists(heap, entryOf(handle, heap.maxObjects), generationOf(handle));
   }
 
-  /** The size that was asked for. */
+  /** The object's size in bytes, as it was asked for. */
   sizeOf(handle: Handle): number {
     const heap = this.#enter();
     const size = sizeIfLive(heap, entryOf(handle, heap.maxObjects), generationOf(handle));
@@ -192,7 +194,7 @@ export class Pool {
     write(this.#enter(), handle, toBytes('bytes', bytes), toOffset(offset));
   }
 
-  /** A copy that owns its whole buffer, so it can be transferred. `readInto` is the fast way. */
+  /** A copy of the object's bytes that owns its whole buffer, so it can be transferred. `readInto` is the fast way. */
   read(handle: Handle): Uint8Array<ArrayBuffer> {
     return read(this.#enter(), handle);
   }
@@ -208,7 +210,7 @@ export class Pool {
   }
 
   /**
-   * Pins the object and returns a 16-byte aligned view of it, good until `unmap`. An object that
+   * Keeps the object in place, and returns a 16-byte aligned view of it, good until `unmap`. An object that
    * lies in pages that are not adjacent gets a private copy, written back at `unmap` unless `'ro'`. So a
    * writable mapping must be the object's only user, and a view is no place for `Atomics`.
    */
@@ -241,12 +243,12 @@ export class Pool {
     return heap.classOfSize(toObjectSize(size, heap.settings.maxObjectSize)).index;
   }
 
-  /** The pages in use, after this thread has given back its cached slots. */
+  /** The pages in use. It is cheap enough for a gauge. */
   get totalPages(): number {
     return Atomics.load(giveBack(this.#enter()).words, Header.PagesUsed);
   }
 
-  /** Exact when no other thread is in a call. It reads the whole handle table, and blocks nobody. */
+  /** Counts of objects and memory, exact when no other thread is in a call. It looks at every object, and blocks nobody. */
   stats(): PoolStats {
     return collectStats(giveBack(this.#enter()));
   }
@@ -256,7 +258,7 @@ export class Pool {
     return pageMap(this.#enter());
   }
 
-  /** Throws `ERR_ZS_CORRUPT` at the first broken invariant. It holds every lock while it runs. */
+  /** Throws `ERR_ZS_CORRUPT` if the pool's own records are damaged. Other threads may have to wait for it. */
   check(): void {
     check(this.#enter());
   }
@@ -272,13 +274,14 @@ export class Pool {
     return recoverFully(heap, heap.unfinished !== 0);
   }
 
-  /** Closes this `Pool`. The thread's last closes its scopes, and gives back its caches, pins and slot. Other objects stay. */
+  /** Closes this `Pool`. The thread's last also closes its scopes and unmaps its views. Other objects stay. */
   detach(): void {
     if (this.#isDetached) return;
     detach(this.#attachment);
     this.#isDetached = true;
   }
 
+  /** Detaches, for `using`. */
   [Symbol.dispose](): void {
     this.detach();
   }

@@ -81,12 +81,22 @@ function stockByAnyMeans(heap: Heap, size: number): number {
   recoverFully(heap, false);
   drain(heap);
   word = stock(heap, size);
-  // Neither of these frees handles. Other threads may take the pages first, and then it is worth going on.
-  for (let isHopeful = heap.spareCount > 0, mayTakeSlots = true; word < 0 && isHopeful; word = stock(heap, size)) {
-    isHopeful = compact(heap) > 0;
-    if (!isHopeful && mayTakeSlots) [isHopeful, mayTakeSlots] = [stealSlots(heap), false];
+  // Neither compaction nor stealing frees handles.
+  if (word >= 0 || heap.spareCount === 0) return word;
+  word = compactAndStock(heap, size);
+  if (word >= 0 || !stealSlots(heap)) return word;
+  word = stock(heap, size);
+  return word >= 0 ? word : compactAndStock(heap, size);
+}
+
+/** Other threads may take the pages first, and then it is worth going on. But their frees alone could keep it going for ever. */
+function compactAndStock(heap: Heap, size: number): number {
+  const passes = size > heap.pageSize ? 2 : 8;
+  for (let pass = 1; ; pass++) {
+    const freed = compact(heap);
+    const word = stock(heap, size);
+    if (word >= 0 || freed === 0 || pass === passes) return word;
   }
-  return word;
 }
 
 export function outOfMemory(heap: Heap, size: number): ZsmallocError {

@@ -7,6 +7,7 @@ import { limitSpares } from '../heap/thread-cache.js';
 import type { Heap } from '../heap/heap.js';
 import { allMappings, mappingOf, retire } from '../heap/mappings.js';
 import { leaveScope } from '../heap/members.js';
+import { endUnconfirmed } from '../heap/objects.js';
 import { pinListOf, Pinned, reap } from '../heap/pins.js';
 import { closeScopesOf } from '../heap/scopes.js';
 import { countVacated, vacateSlot } from '../heap/zspages.js';
@@ -46,6 +47,7 @@ function rescueAll(heap: Heap, self: boolean): number {
       Atomics.add(heap.words, Header.Recoveries, 1);
       const seats = self ? [heap.seat, ...rescues.keys()] : [...rescues.keys()];
       reclaim(heap, seats);
+      if (self) endUnconfirmed(heap);
       closeScopesOf(heap, seats, true);
     }
   } catch (error) {

@@ -9,16 +9,15 @@
 import type { Heap } from '../heap/heap.js';
 import { countVacated, vacateSlot } from '../heap/zspages.js';
 import type { SizeClass } from '../layout/size-classes.js';
-import { Entry, type EntryIndex, Header, Moving, State } from '../layout/words.js';
+import { Alert, Entry, type EntryIndex, Header, Moving, State } from '../layout/words.js';
 import { now } from '../platform/clock.js';
 import { Phase } from '../sync/claims.js';
 import { locked } from '../sync/lock.js';
 
 const SLOTS_PER_HOLD = 256;
 const PAUSE_LOADS = 2000;
-/** A pool that is simply full spends at most about this share of its time on searches. */
-const SHARE_OF_TIME = 1 / 20;
-const MOST_SEARCHES_SKIPPED = 1024;
+/** A `free` that began before the alert may cache one slot, so a full pool still spends this share of its time on searches. */
+const SHARE_OF_TIME = 1 / 50;
 
 interface Haul {
   readonly sizeClass: SizeClass;
@@ -27,10 +26,12 @@ interface Haul {
 
 /** Returns whether it found any. The caller has given back its own. */
 export function stealSlots(heap: Heap): boolean {
-  const { words, embargo } = heap;
+  const { words } = heap;
   const start = now();
   if (!hasCompany(heap)) return false;
-  if (words[Header.PagesUsed] === embargo.pagesUsed && start < embargo.until && embargo.calls-- > 0) return false;
+  if (words[Header.Alert] & Alert.Swept && start < heap.nextSweepAt) return false;
+  Atomics.or(words, Header.Alert, Alert.Swept);
+  heap.callsSinceSweep = 0;
   const hauls = new Map<SizeClass, Haul>();
   for (let entry = Atomics.load(words, Header.EntryTop); entry > 0; entry--) {
     const sizeClass = cachedClass(heap, entry, words[heap.entryRecord(entry) + Entry.State]);
@@ -41,10 +42,15 @@ export function stealSlots(heap: Heap): boolean {
     if (haul.entries.push(entry) === SLOTS_PER_HOLD) locked(heap, heap.classRecord(sizeClass), steal, haul);
   }
   for (const haul of hauls.values()) locked(heap, heap.classRecord(haul.sizeClass), steal, haul);
-  embargo.pagesUsed = hauls.size === 0 ? words[Header.PagesUsed] : -1;
-  embargo.until = start + (now() - start) / SHARE_OF_TIME;
-  embargo.calls = MOST_SEARCHES_SKIPPED;
+  heap.nextSweepAt = start + (now() - start) / SHARE_OF_TIME;
   return hauls.size > 0;
+}
+
+/** Counts a call under `Alert.Swept`, and lowers that once such slow calls have cost about as much as another search would. */
+export function countSlowCall(heap: Heap): void {
+  if (++heap.callsSinceSweep < 64 + (heap.words[Header.EntryTop] >> 5)) return;
+  heap.callsSinceSweep = 0;
+  Atomics.and(heap.words, Header.Alert, ~Alert.Swept);
 }
 
 function hasCompany({ threads, seat }: Heap): boolean {

@@ -69,7 +69,7 @@ const OPERATIONS = {
 function stage(name) {
   const { options, from, prepare } = OPERATIONS[name];
   const world = createWorld(code);
-  const settings = { capacity: 24 * 4096, maxEntries: 32, maxThreads: 3, lockTimeoutMs: 200, ...options };
+  const settings = { capacity: 24 * 4096, chainSize: 8, maxEntries: 32, maxThreads: 3, lockTimeoutMs: 200, ...options };
   const other = world.plain().SharedCache.create(settings);
   for (const [key, value] of BYSTANDERS) other.set(key, value);
   if (from) other.set('key', from);

@@ -106,6 +106,17 @@ test("a rejection reaches its own thread's callers, and another thread loads", a
   ]);
 });
 
+test('a claim that could not be removed at once is removed later', async () => {
+  const { cache, view } = create();
+  const load = gate();
+  const own = failure(view.fetch('k', load));
+  const other = fetchElsewhere(cache, 'theirs');
+  await other.next();
+  vi.spyOn(Atomics, 'compareExchange').mockImplementationOnce(() => expect.unreachable());
+  load.reject('no database');
+  expect([await own, vi.restoreAllMocks() && (await other.result)]).toEqual(['no database', 'theirs']);
+});
+
 test('a load may fetch other keys, but not its own', async () => {
   const { cache, view } = create({ maxEntries: 8 });
   const fibonacci = (n) =>

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { inspect } from 'node:util';
 import fc from 'fast-check';
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { Pool } from 'zsmalloc';
 import { SharedCache } from 'zsmalloc/cache';
 import { Channel } from 'zsmalloc/channel';
@@ -149,6 +149,16 @@ test('detach and destroy end the calls that wait', async () => {
   expect(await last).toBe('ERR_ZS_CLOSED');
   channel.destroy();
   expect([await first, codeOf(() => channel.size)]).toEqual(['ERR_ZS_CLOSED', 'ERR_ZS_CLOSED']);
+});
+
+test('a call that fails as it begins to wait takes no message later', async () => {
+  const channel = create();
+  vi.spyOn(Atomics, 'or').mockImplementationOnce(() => assert.fail());
+  expect(await rejection(channel.receive())).toBe('ERR_ASSERTION');
+  vi.restoreAllMocks();
+  const next = channel.receive();
+  channel.sendSync('one');
+  expect(await next).toBe('one');
 });
 
 test('a loop that never has to wait still lets timers run', async () => {

@@ -84,6 +84,23 @@ describe.each(Object.keys(OPERATIONS))('%s', (name) => {
   });
 });
 
+test('a message is finished once, although the freeing of its memory throws', async () => {
+  const edit = [
+    'heap/thread-cache.ts',
+    'if (word & Size.Scoped) leaveScope',
+    'if (word === 77) throw new RangeError(); if (word & Size.Scoped) leaveScope',
+  ];
+  const channel = createWorld(await bundle([edit], ['channel']))
+    .plain()
+    .Channel.create({ capacity: CAPACITY });
+  for (const size of [77, 1]) channel.sendSync(new Uint8Array(size));
+  channel.close();
+  const sizes = [];
+  channel.consumeSync((bytes) => sizes.push(bytes.length));
+  channel.check();
+  expect(sizes).toEqual([77, 1]);
+});
+
 test('a sender killed at every store leaves all the room to the next', () => {
   const points = forEachPoint((point) => {
     const { other, thread, run } = stage('send of a large message');

@@ -120,6 +120,15 @@ const OPERATIONS = {
     other.free(cached);
     return { run: () => victim.malloc(4096), makes: true, isFull: true };
   },
+  'malloc whose cached slot was stolen': ({ victim, other, model }) => {
+    victim.free(victim.malloc(1024));
+    const all = Array.from({ length: 512 }, () => other.malloc(4096));
+    for (const handle of all.splice(0, 8)) other.free(handle);
+    for (const handle of all) model.set(handle, undefined);
+    // The alert of the theft is lowered after some calls.
+    for (let i = 0; i < 100; i++) other.has(0);
+    return { run: () => victim.malloc(1024), makes: true };
+  },
   'slices of compaction': ({ victim, other, model, lib }) => {
     for (const [handle, bytes] of fragment(other, 16, 1024, 4)) model.set(handle, bytes);
     other.stats();

@@ -40,3 +40,21 @@ test.each([
   expect(await Promise.all(workers.map((worker) => worker.result))).not.toContain(false);
   pool.check();
 });
+
+test('what another thread frees in a full pool can be had at once', async () => {
+  const pool = Pool.create({ capacity: 16 * MiB });
+  const [first] = Array.from({ length: 4096 }, () => pool.malloc(4096));
+  const steps = sharedWords(1);
+  const freeOne = (lib, data, post) => {
+    const own = lib.Pool.attach(data.buffer);
+    post();
+    while (Atomics.load(data.steps, 0) === 0);
+    own.free(data.first);
+    Atomics.store(data.steps, 0, 2);
+    Atomics.wait(data.steps, 0, 2);
+  };
+  await spawn(freeOne, { buffer: pool.buffer, first, steps }).next();
+  expect(pool.tryMalloc(4096)).toBeUndefined();
+  for (Atomics.store(steps, 0, 1); Atomics.load(steps, 0) !== 2;);
+  expect(pool.tryMalloc(4096)).toBeDefined();
+});

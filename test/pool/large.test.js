@@ -106,11 +106,13 @@ test('a half full pool under churn nearly always maps with no copy', () => {
   pool.check();
 });
 
-test('a write from a view of the same object moves its bytes as a whole', () => {
+test('a copy between an object and its own view moves the bytes as a whole', () => {
   const pool = create(4 * MiB);
   const bytes = bytesOf(1, 300_000);
   const handle = pool.put(bytes);
   pool.withMapped(handle, 'rw', (view) => pool.write(handle, view.subarray(0, -3), 3));
+  expect(same(pool.read(handle), bytes.copyWithin(3, 0))).toBe(true);
+  pool.withMapped(handle, 'rw', (view) => pool.readInto(handle, view.subarray(3)));
   expect(same(pool.read(handle), bytes.copyWithin(3, 0))).toBe(true);
 });
 

@@ -363,6 +363,20 @@ export const SCENARIOS = {
     ],
     verify: (cache) => assert.equal(cache.getString('key'), '4'),
   },
+  'cache: a prefix against moves': {
+    kind: 'SharedCache',
+    options: { ...options, maxEntries: 64 },
+    longestBurst: 10,
+    setUp(cache) {
+      for (let i = 0; i < 16; i++) cache.set(`${i % 4 ? 'gone' : 'kept'}${i}`, bytesOf(i, 1000));
+      cache.deletePrefix('gone');
+    },
+    threads: [
+      (cache) => [cache.pool.compact(), [1, 2, 3].map((i) => cache.set(`new${i}`, bytesOf(i, 4000)))] && 0,
+      (cache) => [1, 2, 3, 4, 5].map(() => assert.equal([...cache.keys('kept')].length, 4, 'a key was missed')),
+    ],
+    verify: (cache) => assert.equal(cache.size, 7),
+  },
   'cache: expiry against set and size': {
     kind: 'SharedCache',
     options: { ...cacheOptions, maxEntries: 200 },

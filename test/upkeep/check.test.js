@@ -43,7 +43,10 @@ test.each(Object.keys(POOL_DAMAGE))('a pool check finds planted damage: %s', (me
 const CACHE_DAMAGE = {
   'belongs to no entry': ({ buckets }) => buckets.fill(0),
   'is linked twice': ({ nodes, head }) => (nodes[head * Node.Words + Node.Next] = head),
-  'in the wrong bucket': ({ nodes, head }) => (nodes[head * Node.Words + Node.Hash] ^= 1 << 31),
+  'in the wrong bucket': ({ nodes, head, buckets }) => {
+    // The middle of the other bucket of its pair, which is in the same stripe.
+    nodes[head * Node.Words + Node.Hash] = ((((buckets.indexOf(head) >> 1) ^ 1) + 0.5) * 2 ** 33) / buckets.length;
+  },
   'which is not live': ({ pool }) => pool.free([...pool.handles()][0]),
   'does not count its': ({ words }) => words[Top.Words + Stripe.Count]++,
   'count of entries': ({ words }) => words[Top.Entries]++,

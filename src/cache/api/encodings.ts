@@ -1,14 +1,7 @@
 /** How a namespace turns its values into what the cache stores, and back. */
-import { type Bytes, toBytes } from '../../arguments.js';
+import { toBytes } from '../../arguments.js';
 import { invalidArgument, printable, show, ZsmallocError } from '../../errors.js';
-
-/** Your own encoding, such as msgpackr's `pack` and `unpack`, or `serialize` and `deserialize` of `node:v8`. */
-export interface Codec<T> {
-  /** Makes the bytes, or the string, to store. */
-  encode(value: T): Bytes | string;
-  /** Gets a private copy of the stored bytes, which it may keep. */
-  decode(bytes: Uint8Array<ArrayBuffer>): T;
-}
+import type { Codec } from './namespace-types.js';
 
 type Stored = string | Uint8Array<ArrayBuffer>;
 

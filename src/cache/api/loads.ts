@@ -2,8 +2,9 @@
  * One load for all callers in all threads. The thread that stores a marker for the key runs the load, and its other
  * callers join that flight. Other threads watch the marker, and look again when it has gone or its thread has.
  */
+import type { Signal } from '../../arguments.js';
 import { show, ZsmallocError } from '../../errors.js';
-import { now } from '../../platform/clock.js';
+import { after, now } from '../../platform/clock.js';
 import { Found } from '../calls/read.js';
 import { Action, type Expected, Outcome } from '../calls/store.js';
 import { toValueBytes } from '../records/value.js';
@@ -21,7 +22,7 @@ export interface Order {
   /** Runs the user's function, and encodes its result. */
   readonly load: () => Promise<Uint8Array | string | undefined>;
   readonly ttlMs: number;
-  readonly signal: AbortSignal | undefined;
+  readonly signal: Signal | undefined;
 }
 
 const PROBE_EVERY_MS = 100;
@@ -42,7 +43,7 @@ class Wait {
     this.promise = new Promise((resolve, reject): void => void ([this.resolve, this.reject] = [resolve, reject]));
   }
 
-  join(signal: AbortSignal | undefined): Promise<Loaded> {
+  join(signal: Signal | undefined): Promise<Loaded> {
     this.#callers++;
     if (signal === undefined) return this.promise;
     return new Promise((resolve, reject): void => {
@@ -100,13 +101,15 @@ function startFlight(access: Access, { key, load, ttlMs, signal }: Order): Promi
   if (access.change(key, Action.Mark, markerBytes(marker), 0, nothing) !== Outcome.Done) return AGAIN;
   const flight = new Wait(access);
   waits.byMarker.set(nameOf(marker), flight);
-  const abandon = (): void => {
+  const unmark = (): void => {
     try {
-      if (waits.byMarker.delete(nameOf(marker))) access.unmark(key, marker);
+      access.unmark(key, marker);
     } catch {
-      // A lock could not be had. This thread's next fetch of the key removes the marker.
+      // A lock could not be had, and other threads wait for as long as the marker stands.
+      after(PROBE_EVERY_MS, unmark);
     }
   };
+  const abandon = (): void => void (waits.byMarker.delete(nameOf(marker)) && unmark());
   const land = (encoded: Uint8Array | string | undefined): void => {
     const bytes = encoded === undefined ? undefined : new Uint8Array(toValueBytes(encoded));
     // The marker is gone if the key was set or deleted meanwhile, and then this stores nothing.

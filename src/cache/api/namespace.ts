@@ -9,58 +9,10 @@ import { markerOf } from '../table/markers.js';
 import { type SetOptions, toTtl, ttlOf } from '../table/options.js';
 import { Top } from '../table/words.js';
 import { type Access, expiryAfter } from './access.js';
-import { type Codec, decode, encode, type Encoding, toEncodings } from './encodings.js';
+import { decode, encode, type Encoding, toEncodings } from './encodings.js';
 import { AGAIN, awaitLoad, type Order } from './loads.js';
 import { LocalCopies } from './local-copies.js';
-
-export interface NamespaceOptions<T> {
-  /** How values are stored. Default `'json'`. */
-  encoding?: 'json' | 'string' | 'bytes' | Codec<T> | undefined;
-  /** How long an entry lasts, unless its call says otherwise. By default, as the cache's. */
-  ttlMs?: number | undefined;
-  /**
-   * How many decoded values this view keeps, to return again for as long as the shared entry is that very one. Callers
-   * then get the same object, so JSON values are frozen. Default 0.
-   */
-  localEntries?: number | undefined;
-}
-
-export interface FetchOptions extends SetOptions {
-  /** Ends this caller's wait. Once all of a thread's callers have aborted, its load is given up and not stored. */
-  signal?: AbortSignal | undefined;
-}
-
-/** A typed view of the keys of a `SharedCache` that start with one prefix. Its own keys leave the prefix out. */
-export interface Namespace<T> {
-  /** The decoded value, or `undefined`. */
-  get(key: string): T | undefined;
-  /** Encodes and stores the value. */
-  set(key: string, value: T, options?: SetOptions): this;
-  /**
-   * The value; or else `load(key)` runs once for all threads, and its result is stored and given to all who wait. A result
-   * of `undefined` is not stored. Nor is any, if the key is set or deleted meanwhile.
-   */
-  fetch<R extends T | undefined = T>(
-    key: string,
-    load: (key: string) => R | PromiseLike<R>,
-    options?: FetchOptions,
-  ): Promise<T | Extract<R, undefined>>;
-  /**
-   * Atomically replaces the value by what `fn` makes of it, or deletes it if that is `undefined`. `fn` runs again if the
-   * value changes meanwhile. An entry that exists keeps its expiry, and `ttlMs` is for one that this call creates.
-   */
-  update(key: string, fn: (old: T | undefined) => T | undefined, options?: SetOptions): void;
-  /** Whether the key is present. It does not count as a use. */
-  has(key: string): boolean;
-  /** Removes the key, and returns whether it was present. */
-  delete(key: string): boolean;
-  /** Removes every key of this namespace. */
-  clear(): void;
-  /** Each key with this further prefix that is present throughout, once, in no useful order. */
-  keys(prefix?: string): IterableIterator<string>;
-  /** As `keys`, with each decoded value. It does not count as a use. */
-  entries(prefix?: string): IterableIterator<[string, T]>;
-}
+import type { FetchOptions, Namespace, NamespaceOptions } from './namespace-types.js';
 
 export class View<T> implements Namespace<T> {
   readonly #access: Access;

@@ -14,7 +14,8 @@ import { sweepIndex } from '../table/repair.js';
 import { CACHE, createAnnex, Top } from '../table/words.js';
 import { Access, expiryAfter } from './access.js';
 import { giveUpLoads } from './loads.js';
-import { type Namespace, type NamespaceOptions, View } from './namespace.js';
+import type { Namespace, NamespaceOptions } from './namespace-types.js';
+import { View } from './namespace.js';
 import { dump, load } from './snapshots.js';
 
 /** One compressed cache in one `SharedArrayBuffer`, which every thread reads and writes synchronously. */
@@ -168,7 +169,7 @@ export class SharedCache {
     return this.#access.run(collectCacheStats, undefined);
   }
 
-  /** Throws `ERR_ZS_CORRUPT` at the first broken invariant of the pool or the index. */
+  /** Throws `ERR_ZS_CORRUPT` if the cache's own records are damaged. It looks at every entry. */
   check(): void {
     this.pool.check();
     this.#access.run(checkIndex, undefined);

@@ -1,6 +1,7 @@
 /** Goes through all records with a prefix, a short hold of one stripe's lock at a time. None of this counts as a use. */
 import type { ObjectNumber } from '../../kit/index.js';
-import { keyOf } from '../records/key.js';
+import { hasPrefix, keyOf } from '../records/key.js';
+import { Field } from '../records/record.js';
 import { expire, remove } from '../table/buckets.js';
 import { holdsPrefix, loadRecord, loadStart, recordBytes } from '../table/pieces.js';
 import { isDue, type Table } from '../table/table.js';
@@ -22,10 +23,8 @@ export function advance<T>(
 ): T | undefined {
   for (; cursor.bucket < table.layout.bucketCount; cursor.bucket = endOfStripe(table, cursor)) {
     const stripe = stripeOf(table, cursor);
-    // A free lock says that the counts are not those of a change in progress.
-    const isEmpty =
-      Atomics.load(table.words, stripe) === 0 &&
-      table.words[stripe + Stripe.Count] + table.words[stripe + Stripe.Markers] === 0;
+    // In this order: a load that ends is counted as an entry before it stops being counted as a marker.
+    const isEmpty = [Stripe.Markers, Stripe.Count].every((word) => Atomics.load(table.words, stripe + word) === 0);
     if (!isEmpty) return table.locks.hold(stripe, step, cursor);
   }
   return undefined;
@@ -42,10 +41,15 @@ function endOfStripe(table: Table, cursor: Cursor): number {
 /** The heads with the prefix, markers included, from the cursor to the stripe's end. It moves the cursor there. */
 function matches(table: Table, cursor: Cursor): ObjectNumber[] {
   const end = endOfStripe(table, cursor);
-  const heads = table.headsIn(cursor.bucket, end);
+  const { prefix } = cursor;
+  const likely = table.objects.sift(
+    table.headsIn(cursor.bucket, end),
+    Field.Key + 2 * prefix.length,
+    hasPrefix,
+    prefix,
+  );
   cursor.bucket = end;
-  table.prefetchAll(heads);
-  return heads.filter((head) => holdsPrefix(table, head, cursor.prefix));
+  return prefix === '' ? likely : likely.filter((head) => holdsPrefix(table, head, prefix));
 }
 
 function entries(table: Table, cursor: Cursor): ObjectNumber[] {

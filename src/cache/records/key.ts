@@ -77,7 +77,9 @@ export function hasPrefix(view: DataView, start: number, prefix: string): boolea
   const word = view.getInt32(start + Field.KeyWord, true);
   const shift = word & Bits.Wide ? 1 : 0;
   if ((word & Bits.KeyBytesMask) >> shift < prefix.length) return false;
-  for (let i = 0, at = start + Field.Key; i < prefix.length; i++, at += 1 << shift) {
+  // From the end, where keys that share a namespace differ.
+  for (let i = prefix.length - 1; i >= 0; i--) {
+    const at = start + Field.Key + (i << shift);
     if ((shift === 0 ? view.getUint8(at) : view.getUint16(at, true)) !== prefix.charCodeAt(i)) return false;
   }
   return true;

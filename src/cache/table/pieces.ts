@@ -96,7 +96,7 @@ export function holdsKey(table: Table, head: ObjectNumber, key: CacheRecord): bo
 }
 
 export function holdsPrefix(table: Table, head: ObjectNumber, prefix: string): boolean {
-  return prefix === '' || testStart(table, head, Field.Key + 2 * prefix.length, hasPrefix, prefix);
+  return testStart(table, head, Field.Key + 2 * prefix.length, hasPrefix, prefix);
 }
 
 /** Asks `test` about a record, of which it reads up to `bytes`, and none past its key. In place, if they lie together. */

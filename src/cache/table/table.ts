@@ -168,13 +168,17 @@ export class Table implements Paging {
 
   /** In the order of their buckets, from `first` to before `end`. */
   headsIn(first: number, end: number): ObjectNumber[] {
+    const { buckets, nodes } = this;
     let sum = 0;
-    // These loads miss the processor's caches, and here they overlap.
-    for (let bucket = first; bucket < end; bucket++) sum ^= this.next(this.first(bucket));
+    // These loads miss the processor's caches, and here they overlap: first the heads, and then their successors.
+    for (let bucket = first; bucket < end; bucket++) sum ^= nodes[buckets[bucket * Bucket.Words] * Node.Words];
+    for (let bucket = first; bucket < end; bucket++)
+      sum ^= nodes[nodes[buckets[bucket * Bucket.Words] * Node.Words] * Node.Words];
     this.prefetched = sum;
     const heads: ObjectNumber[] = [];
     for (let bucket = first; bucket < end; bucket++) {
-      for (let head = this.first(bucket); head !== 0; head = this.next(head)) heads.push(head);
+      for (let head = buckets[bucket * Bucket.Words]; head !== 0; head = nodes[head * Node.Words + Node.Next])
+        heads.push(head);
     }
     return heads;
   }
@@ -194,14 +198,6 @@ export class Table implements Paging {
     const head = this.first(bucket);
     const hint = this.buckets[bucket * Bucket.Words + Bucket.Hint];
     this.prefetched = this.objects.touch(head, hint) ^ this.heat[head] ^ this.next(head) ^ lock ^ Number(deadline > 0);
-  }
-
-  /** Starts the loads that reading these records will need, so that they overlap. */
-  prefetchAll(heads: readonly ObjectNumber[]): void {
-    let sum = 0;
-    for (const head of heads) sum ^= this.objects.guessPlace(head);
-    for (const head of heads) sum ^= this.objects.touch(head, this.objects.guessPlace(head));
-    this.prefetched = sum;
   }
 
   refreshHint(bucket: number): void {
