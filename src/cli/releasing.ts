@@ -6,10 +6,11 @@ let lacksKoffi = false;
 
 /** A compactor that gives memory back if it can. `options` is called for each try, since a worker serves only one. */
 export async function startReleasing(pool: Pool, options: () => CompactorOptions = () => ({})): Promise<Compactor> {
+  const releaseMemory = !lacksKoffi;
   try {
-    return await startCompactor(pool, { ...options(), releaseMemory: !lacksKoffi });
+    return await startCompactor(pool, { ...options(), releaseMemory });
   } catch (error) {
-    if (lacksKoffi || !hasCode(error, 'ERR_ZS_UNSUPPORTED')) throw error;
+    if (!releaseMemory || !hasCode(error, 'ERR_ZS_UNSUPPORTED')) throw error;
     lacksKoffi = true;
     return startReleasing(pool, options);
   }

@@ -372,7 +372,10 @@ export const SCENARIOS = {
       cache.deletePrefix('gone');
     },
     threads: [
-      (cache) => [cache.pool.compact(), [1, 2, 3].map((i) => cache.set(`new${i}`, bytesOf(i, 4000)))] && 0,
+      (cache) => {
+        cache.pool.compact();
+        for (const i of [1, 2, 3]) cache.set(`new${i}`, bytesOf(i, 4000));
+      },
       (cache) => [1, 2, 3, 4, 5].map(() => assert.equal([...cache.keys('kept')].length, 4, 'a key was missed')),
     ],
     verify: (cache) => assert.equal(cache.size, 7),

@@ -71,6 +71,7 @@ test.each([
     noEmit: true,
     noImplicitAny: false,
     strictNullChecks: false,
+    useUnknownInCatchVariables: false,
     skipLibCheck: true,
     types: ['node'],
   };
