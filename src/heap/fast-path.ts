@@ -21,8 +21,9 @@ export function allocateFast(heap: Heap, size: number): Handle | 0 {
   const lookup = ready[(size + 15 + Lookup.Start * 16) >> 4];
   const classIndex = lookup & Lookup.ClassMask;
   const entry = ready[classIndex];
-  if (entry === 0 || (words[Header.Alert] | heap.unfinished) !== 0) return 0;
   const at = (heap.entries + entry * Entry.Words) | 0;
+  // Entry 0, which ends the list, has no location. Nor has one whose slot was stolen.
+  if (words[(at + Entry.Location) | 0] === 0 || (words[Header.Alert] | heap.unfinished) !== 0) return 0;
   const generation = words[at] & State.GenerationMask;
   ready[classIndex] = ~words[(at + Entry.Size) | 0];
   heap.cacheLoad = (heap.cacheLoad - (lookup >> Lookup.CostShift)) | 0;
@@ -30,7 +31,7 @@ export function allocateFast(heap: Heap, size: number): Handle | 0 {
   // The commit. A thread that dies before it leaves an idle entry that names its seat.
   words[at] = generation | State.Live;
   const handle = (2 ** 52 + (generation >>> 0) * 2 ** 20 + entry) as Handle;
-  // After the commit, for a thief: see `upkeep/steal.ts`.
+  // Again after the commit, for a thief at work: see `upkeep/steal.ts`.
   if (words[(at + Entry.Location) | 0] > 0) return handle;
   heap.unfinished++;
   heap.unconfirmed = handle;

@@ -11,7 +11,7 @@ import { returnSpares, spareAllowance, stockSpares } from './entries.js';
 import { type Heap, Limit } from './heap.js';
 import { leaveScope } from './members.js';
 import { pageReserve, pagesFree } from './pages.js';
-import { countVacated, fullestWithRoom, openZspage, takeSlots, vacateSlot, zspageWithRoom } from './zspages.js';
+import { countVacated, drainingOrNew, fullestWithRoom, openZspage, takeSlots, vacateSlot } from './zspages.js';
 
 const SHORT_BATCH = 32;
 /** Mixed work seldom refills a class this often with no flush. */
@@ -118,15 +118,15 @@ function flush(heap: Heap, sizeClass: SizeClass): void {
  */
 export function stock(heap: Heap, size: number): number {
   if (size > heap.pageSize) return stockLarge(heap, size);
-  if (isStocked(heap, size)) return size;
-  const sizeClass = heap.classOfSize(size);
+  const sizeClass = heap.geometry.byIndex[heap.indexBySize[(size + 15) >> 4]];
   while (heap.ready[sizeClass.index] !== 0) {
+    if (isStocked(heap, size)) return size;
     // Another thread has taken this one's slots.
     limitSpares(heap);
     locked(heap, heap.classRecord(sizeClass), flush, sizeClass);
     limitSpares(heap);
   }
-  return refill(heap, size) ? size : -1;
+  return refill(heap, sizeClass, size) ? size : -1;
 }
 
 /** Entry 0, which ends each list, has no location either. */
@@ -140,17 +140,18 @@ export function isStocked(heap: Heap, size: number): boolean {
 function stockLarge(heap: Heap, size: number): number {
   // A zspage of whole pages fits only the object that it was made for.
   tidy(heap);
-  if (heap.classOfSize(size) !== heap.geometry.whole && refill(heap, size)) return size;
+  const [own, whole] = [heap.classOfSize(size), heap.classOfSize(size | Size.Whole)];
+  if (own !== whole && refill(heap, own, size)) return size;
   // Where too few pages are free for a zspage of the class, there may be enough for the object alone.
-  return refill(heap, size | Size.Whole) ? size | Size.Whole : -1;
+  return refill(heap, whole, size | Size.Whole) ? size | Size.Whole : -1;
 }
 
-function refill(heap: Heap, word: number): boolean {
-  const sizeClass = heap.classOfSize(word);
+function refill(heap: Heap, sizeClass: SizeClass, word: number): boolean {
   adjustBudget(heap);
   if (heap.streak[sizeClass.index] < LONGEST_STREAK) heap.streak[sizeClass.index]++;
-  stockSpares(heap, batchSize(heap, sizeClass));
-  return heap.spareCount > 0 && locked(heap, heap.classRecord(sizeClass), fill, word);
+  const count = batchSize(heap, sizeClass);
+  stockSpares(heap, count);
+  return heap.spareCount > 0 && locked(heap, heap.classRecord(sizeClass), fill, { sizeClass, word, count });
 }
 
 /** The pages of a new zspage for an object with this size word. */
@@ -168,15 +169,18 @@ function batchSize(heap: Heap, { index }: SizeClass): number {
   const wanted = Math.min(cacheBudget >> 8, 64 * heap.cost[index]) << Math.max(0, heap.streak[index] - ONE_WAY_FROM);
   const room = Math.max(0, Math.min(cacheBudget - heap.cacheLoad, cacheBudget >> 2, wanted));
   // Each refill pays for a slice of compaction, so a pool that is short of pages needs many.
-  return Math.min(cacheBudget < heap.fullBudget ? SHORT_BATCH : Limit.Batch, 1 + ((room / heap.cost[index]) | 0));
+  return room < heap.cost[index]
+    ? 1
+    : Math.min(cacheBudget < heap.fullBudget ? SHORT_BATCH : Limit.Batch, 1 + ((room / heap.cost[index]) | 0));
 }
 
-function fill(heap: Heap, word: number): boolean {
-  const sizeClass = heap.classOfSize(word);
-  const wanted = Math.min(heap.spareCount, batchSize(heap, sizeClass));
+function fill(heap: Heap, order: { sizeClass: SizeClass; word: number; count: number }): boolean {
+  const { sizeClass } = order;
+  const wanted = Math.min(heap.spareCount, order.count);
   const mayOpenMore = heap.cacheBudget === heap.fullBudget;
   let count = 0;
-  for (let zspage = zspageWithRoom(heap, sizeClass, pagesFor(heap, word)); zspage !== 0;) {
+  let zspage = fullestWithRoom(heap, sizeClass) || drainingOrNew(heap, sizeClass, pagesFor(heap, order.word));
+  while (zspage !== 0) {
     count = takeSlots(heap, sizeClass, zspage, slots, count, wanted);
     if (count === wanted) break;
     zspage = fullestWithRoom(heap, sizeClass);

@@ -108,14 +108,12 @@ export function fullestWithRoom(heap: Heap, sizeClass: SizeClass): PageIndex {
   return 0;
 }
 
-/** A zspage that has room, which is a new one of `pages` only if need be. Returns 0 if too few pages are free. */
-export function zspageWithRoom(heap: Heap, sizeClass: SizeClass, pages: number): PageIndex {
+/** For a class with no other room: a draining zspage, or a new one of `pages`. Returns 0 if too few pages are free. */
+export function drainingOrNew(heap: Heap, sizeClass: SizeClass, pages: number): PageIndex {
   const hasRoom = (zspage: PageIndex): boolean =>
     heap.words[heap.pageRecord(zspage) + Page.Used] < sizeClass.objsPerZspage;
   let draining = firstOnList(heap, sizeClass, List.Draining);
-  const zspage =
-    fullestWithRoom(heap, sizeClass) ||
-    (draining !== 0 && hasRoom(draining) ? draining : openZspage(heap, sizeClass, pages));
+  const zspage = draining !== 0 && hasRoom(draining) ? draining : openZspage(heap, sizeClass, pages);
   if (zspage !== 0) return zspage;
   // Zspages that are being moved down may be full.
   while (draining !== 0 && !hasRoom(draining)) draining = heap.words[heap.pageRecord(draining) + Page.After];

@@ -72,11 +72,14 @@ export function supply(heap: Heap, size: number): number {
 }
 
 function stockByAnyMeans(heap: Heap, size: number): number {
-  compactAhead(heap);
-  let word = stock(heap, size);
-  if (word >= 0) return word;
+  if (heap.pagesOpened > 0 || heap.sweepDebt > 0) compactAhead(heap);
+  const word = stock(heap, size);
+  return word >= 0 ? word : stockInFullPool(heap, size);
+}
+
+function stockInFullPool(heap: Heap, size: number): number {
   drain(heap);
-  word = stock(heap, size);
+  let word = stock(heap, size);
   if (word >= 0) return word;
   recoverFully(heap, false);
   drain(heap);
