@@ -43,6 +43,7 @@ export function show(value: unknown): string {
       return `${value}n`;
     case 'object':
       if (ArrayBuffer.isView(value)) return 'a view of bytes';
+      if (value instanceof ArrayBuffer) return 'an ArrayBuffer';
       if (value instanceof Promise) return 'a promise';
       return value === null ? 'null' : Array.isArray(value) ? 'an array' : 'an object';
     case 'function':

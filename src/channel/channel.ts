@@ -121,7 +121,7 @@ export class Channel {
     await consumeAsync(this.#tenancy, toFunction('fn', fn), signalOf(options));
   }
 
-  /** As `consume`, but blocks this thread, and a message leaves once `fn` has returned. The fastest way to receive. */
+  /** As `consume`, but blocks this thread, and `fn` must not return a promise. The fastest way to receive. */
   consumeSync(fn: (message: Message, attempt: number) => unknown): void {
     consumeSync(this.#tenancy, toFunction('fn', fn));
   }

@@ -20,7 +20,7 @@ import { closedError, enter, giveBack, giveBackExcess, isDestroyed } from './cal
 import { check } from '../upkeep/check.js';
 import { compact } from '../upkeep/compact.js';
 import { pageMap } from '../upkeep/page-map.js';
-import { recoverFully } from '../upkeep/recover.js';
+import { recover, recoverFully } from '../upkeep/recover.js';
 import { collectStats, handleAt } from '../upkeep/stats.js';
 import { type JoinedScope, joinScope, newScope, type Scope } from './scope.js';
 import { allocateFilled, allocateSlowly, releaseSlowly, toContent, tryAllocateSlowly } from './slow-path.js';
@@ -234,7 +234,10 @@ export class Pool {
 
   /** Moves objects together, in this thread and safely beside all other calls. Returns the pages freed. */
   compact(): number {
-    return compact(giveBack(this.#enter()));
+    const heap = this.#enter();
+    // A dead thread's mappings would keep their objects in place.
+    recover(heap, false);
+    return compact(giveBack(heap));
   }
 
   /** The index of the size class that holds objects of this size. */

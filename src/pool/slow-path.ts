@@ -19,7 +19,10 @@ import { enter } from './calls.js';
 export function toContent(heap: Heap, given: Bytes | string): Uint8Array {
   const limit = heap.settings.maxObjectSize;
   if (typeof given === 'string' && given.length > limit) throw objectTooLarge(given.length, limit);
-  const bytes = typeof given === 'string' ? sharedText().encode(given) : toBytes('What is not a string', given);
+  const bytes =
+    typeof given === 'string'
+      ? sharedText().encode(given)
+      : toBytes('Content that is not a string (see JSON.stringify)', given);
   if (bytes.length > limit) throw objectTooLarge(bytes.length, limit);
   return bytes;
 }
@@ -104,6 +107,12 @@ function compactAndStock(heap: Heap, size: number): number {
 
 export function outOfMemory(heap: Heap, size: number): ZsmallocError {
   const { words, maxObjects } = heap;
+  if (size > heap.settings.capacity) {
+    return new ZsmallocError(
+      'ERR_ZS_OUT_OF_MEMORY',
+      `Pool ${show(heap.name)} has no room for ${size} bytes: it holds ${heap.settings.capacity} in all. Raise capacity.`,
+    );
+  }
   const lack =
     heap.spareCount === 0 && words[Header.EntriesTaken] === maxObjects
       ? `all ${maxObjects} handles are taken. Free objects, or raise maxObjects.`

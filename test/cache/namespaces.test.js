@@ -185,3 +185,16 @@ describe('local entries', () => {
     expect(stale).toBe(0);
   });
 });
+
+test('clear with a prefix, and dump with a file, are refused with the call to use', () => {
+  const cache = create();
+  const users = cache.namespace('user:').set('ada:1', 1).set('bob:1', 2);
+  expect(() => users.clear('ada:')).toThrow('cache.deletePrefix("user:ada:")');
+  expect(() => cache.dump('file')).toThrow('createWriteStream');
+  expect(cache.size).toBe(2);
+});
+
+test('a value that can never fit is told how many bytes there are', () => {
+  const cache = SharedCache.create({ maxMemory: MiB, compression: 'none' });
+  expect(() => cache.set('key', bytesOf(1, MiB))).toThrow(new RegExp(`${cache.pool.capacity} bytes .* maxMemory`));
+});

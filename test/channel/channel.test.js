@@ -236,3 +236,10 @@ test('a channel behaves as an array', () => {
   );
   fc.assert(property, { seed: SEED, numRuns: 50 });
 });
+
+test('consumeSync refuses a function that returns a promise, and keeps the message', () => {
+  const channel = create();
+  channel.trySend('job');
+  expect(() => channel.consumeSync(async () => {})).toThrow(/Use consume/);
+  expect(drain(channel)).toEqual(['job']);
+});

@@ -45,6 +45,22 @@ describe.each(Object.entries(PROOFS))('with %s proof', (_, before) => {
     expect(pool.stats()).toMatchObject({ threads: 1, pagesUsed: 0 });
   });
 
+  test('compact gives back the pages of a freed object that a dead thread had mapped', async () => {
+    const pool = Pool.create({ capacity: MiB, maxObjectSize: 2 * MiB });
+    const handle = pool.malloc(MiB / 2);
+    const hang = (lib, task, post) => (
+      lib.Pool.attach(task.buffer).map(task.handle),
+      post(),
+      Atomics.wait(task.never, 0, 0)
+    );
+    const worker = spawn(hang, { buffer: pool.buffer, handle, never: sharedWords(1) }, { before });
+    await worker.next();
+    await worker.terminate();
+    pool.free(handle);
+    await until(() => (pool.compact(), pool.totalPages === 0));
+    expect(() => pool.malloc(2 * MiB)).toThrow(`it holds ${MiB} in all`);
+  });
+
   test('a slow owner keeps its lock, and the waiter is told who it is', async () => {
     const { pool, worker, release } = await lockedBy(before, { lockTimeoutMs: 60 });
     expect(() => pool.malloc(512)).toThrow(`slot 2 (threadId ${worker.threadId})`);

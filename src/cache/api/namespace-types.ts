@@ -50,7 +50,7 @@ export interface Namespace<T> {
   has(key: string): boolean;
   /** Removes the key, and returns whether it was present. */
   delete(key: string): boolean;
-  /** Removes every key of this namespace. */
+  /** Removes every key of this namespace. To remove some, use the cache's `deletePrefix`. */
   clear(): void;
   /** Each key with this further prefix that is present throughout, once, in no useful order. */
   keys(prefix?: string): IterableIterator<string>;

@@ -1,4 +1,5 @@
 import { orDefault, toFunction, toInteger, toOptions, toSignal } from '../../arguments.js';
+import { show, ZsmallocError } from '../../errors.js';
 import { loadOnce } from '../../platform/order.js';
 import { textOf } from '../../platform/text.js';
 import { Found } from '../calls/read.js';
@@ -105,7 +106,14 @@ export class View<T> implements Namespace<T> {
     return this.#access.delete(this.#whole(key)) === Outcome.Done;
   }
 
-  clear(): void {
+  clear(mistake?: unknown): void {
+    // `keys` takes a prefix, so a caller may expect this to.
+    if (typeof mistake === 'string') {
+      throw new ZsmallocError(
+        'ERR_ZS_INVALID_ARGUMENT',
+        `clear() takes no prefix. Use cache.deletePrefix(${show(this.#prefix + mistake)}).`,
+      );
+    }
     this.#access.deletePrefix(this.#prefix);
   }
 

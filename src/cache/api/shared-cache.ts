@@ -1,6 +1,6 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 import { type Bytes, toBytes, toFunction } from '../../arguments.js';
-import { refuseConstruction } from '../../errors.js';
+import { refuseConstruction, ZsmallocError } from '../../errors.js';
 import { Annex, type Pool } from '../../kit/index.js';
 import { INSPECT, type Inspect } from '../../platform/host.js';
 import { checkIndex, collectCacheStats } from '../calls/inspect.js';
@@ -143,15 +143,27 @@ export class SharedCache {
     return this.entries();
   }
 
+  /** A view of the keys behind `prefix` that stores strings, and has `fetch`. */
+  namespace(prefix: string, options: NamespaceOptions<string> & { encoding: 'string' }): Namespace<string>;
+  /** A view of the keys behind `prefix` that stores bytes, and has `fetch`. */
+  namespace(prefix: string, options: NamespaceOptions<Uint8Array> & { encoding: 'bytes' }): Namespace<Uint8Array>;
   /** A view of the keys behind `prefix` that stores values of a type, as JSON by default, and has `fetch`. */
-  namespace<T = unknown>(prefix: string, options: NamespaceOptions<T> = {}): Namespace<T> {
+  namespace<T = unknown>(prefix: string, options?: NamespaceOptions<T>): Namespace<T>;
+  namespace<T>(prefix: string, options: NamespaceOptions<T> = {}): Namespace<T> {
     this.#access.tenancy.demandOpen();
     return new View(this.#access, prefix, options);
   }
 
   /** A snapshot, in chunks: every entry that is present throughout, with its expiry. Other threads work on meanwhile. */
-  dump(): IterableIterator<Uint8Array<ArrayBuffer>> {
+  dump(): IterableIterator<Uint8Array<ArrayBuffer>>;
+  dump(mistake?: unknown): IterableIterator<Uint8Array<ArrayBuffer>> {
     this.#access.tenancy.demandOpen();
+    if (mistake !== undefined) {
+      throw new ZsmallocError(
+        'ERR_ZS_INVALID_ARGUMENT',
+        'dump() takes no argument. To write a file, use pipeline(cache.dump(), createWriteStream(file)).',
+      );
+    }
     return dump(this.#access);
   }
 

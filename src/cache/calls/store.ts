@@ -151,17 +151,20 @@ export function refuseOversize({ room, pool, pageSize }: Table, record: CacheRec
   const wholePages = Math.floor((record.length - 1) / pageSize);
   const pages = wholePages + room.pagesFor(record.length - wholePages * pageSize);
   if (pages <= room.pages && wholePages < pool.maxObjects) return;
+  const lack =
+    pages > room.pages
+      ? `it has ${room.pages * pageSize} bytes for keys and values. Raise capacity or maxMemory, whichever you gave`
+      : `it needs ${wholePages + 1} objects, and there are ${pool.maxObjects}. Raise maxObjects`;
   throw new ZsmallocError(
     'ERR_ZS_TOO_LARGE',
-    `A value of ${valueLength(record)} bytes needs ${pages} pages and ${wholePages + 1} objects, and cache ` +
-      `${show(pool.name)} has ${room.pages} and ${pool.maxObjects}. Raise capacity or maxObjects.`,
+    `A value of ${valueLength(record)} bytes can never fit in cache ${show(pool.name)}: ${lack}.`,
   );
 }
 
 export function fullError({ room, pool, settings }: Table, record: CacheRecord, outcome: Outcome): ZsmallocError {
   let lack =
     `${room.pagesUsed} of its ${room.pages} pages are in use, and an old value stays until the ` +
-    'new one is stored. Raise capacity';
+    'new one is stored. Raise capacity or maxMemory';
   if (outcome === Outcome.NoEntries) lack = `it has all of its ${settings.maxEntries} entries. Raise maxEntries`;
   else if (outcome === Outcome.NoObjects) lack = `all ${pool.maxObjects} of its objects are taken. Raise maxObjects`;
   const wayOut = settings.evicts

@@ -39,7 +39,7 @@ export function toValueBytes(value: Bytes | string): Uint8Array {
   const bytes =
     typeof value === 'string'
       ? sharedText().encode(value)
-      : toBytes('A value that is not a string (see JSON.stringify)', value);
+      : toBytes('A value that is not a string (for objects, see namespace)', value);
   if (bytes.length > MAX_VALUE_BYTES) throw valueTooLarge(bytes.length);
   return bytes;
 }
