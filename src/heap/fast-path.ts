@@ -1,13 +1,14 @@
 /**
  * `malloc`, `put`, `free` and `unmap` when nothing is unusual. Each either does the whole job or changes nothing
- * and leaves it to the general code in `objects.ts` or `mappings.ts`, of which it is a flattened copy.
+ * and leaves it to the general code in `objects.ts`, `scopes.ts` or `mappings.ts`, of which it is a flattened copy.
  *
  * With the helpers called rather than spelled out, V8's inlining budget runs out, the handle is boxed,
  * and a pair takes twice as long.
  */
 import type { Handle } from '../layout/handle.js';
-import { Entry, Header, State } from '../layout/words.js';
+import { Entry, Header, Member, type ScopeIndex, ScopeRow, Size, State } from '../layout/words.js';
 import { loadOnce, storeRelease } from '../platform/order.js';
+import { Lock } from '../sync/lock.js';
 import { copyIn } from './copy.js';
 import { type Heap, Limit, Lookup } from './heap.js';
 import { rehouse } from './objects.js';
@@ -32,6 +33,49 @@ export function allocateFast(heap: Heap, size: number): Handle | 0 {
   words[at] = generation | State.Live;
   const handle = (2 ** 52 + (generation >>> 0) * 2 ** 20 + entry) as Handle;
   // Again after the commit, for a thief at work: see `upkeep/steal.ts`.
+  if (words[(at + Entry.Location) | 0] > 0) return handle;
+  heap.unfinished++;
+  heap.unconfirmed = handle;
+  const confirmed = rehouse(heap, handle);
+  heap.unfinished--;
+  return confirmed;
+}
+
+/** As `allocateFast`, in a scope and after `enter`. It also returns 0 if the scope is locked or closed. */
+export function admitFast(heap: Heap, scope: ScopeIndex, serial: number, size: number): Handle | 0 {
+  const { words, members, ready, id } = heap;
+  const record = heap.scopeRecord(scope);
+  if (typeof size !== 'number' || (size | 0) !== size || size <= 0 || size > heap.pageSize) return 0;
+  const lookup = ready[(size + 15 + Lookup.Start * 16) >> 4];
+  const classIndex = lookup & Lookup.ClassMask;
+  const entry = ready[classIndex];
+  const at = (heap.entries + entry * Entry.Words) | 0;
+  if (words[(at + Entry.Location) | 0] === 0) return 0;
+  const generation = words[at] & State.GenerationMask;
+  // As `locked`. Nothing is called while the lock is held, so nothing can throw.
+  if (Atomics.compareExchange(words, record, Lock.Free, id) !== Lock.Free) return 0;
+  const isOpen = words[record + ScopeRow.Open] === serial;
+  if (isOpen) {
+    // As `linkMember`.
+    const after = words[record + ScopeRow.First];
+    members[entry * Member.Words + Member.Scope] = scope;
+    members[entry * Member.Words + Member.Before] = 0;
+    members[entry * Member.Words + Member.After] = after;
+    if (after !== 0) members[after * Member.Words + Member.Before] = entry;
+    words[record + ScopeRow.First] = entry;
+    ready[classIndex] = ~words[(at + Entry.Size) | 0];
+    heap.cacheLoad = (heap.cacheLoad - (lookup >> Lookup.CostShift)) | 0;
+    words[(at + Entry.Size) | 0] = size | Size.Scoped;
+    // The commit.
+    words[at] = generation | State.Live;
+  }
+  try {
+    if (Atomics.exchange(words, record, Lock.Free) & Lock.Waiters) Atomics.notify(words, record, 1);
+  } catch {
+    if ((words[record] & ~Lock.Waiters) === id) words[record] = Lock.Abandoned;
+  }
+  if (!isOpen) return 0;
+  const handle = (2 ** 52 + (generation >>> 0) * 2 ** 20 + entry) as Handle;
   if (words[(at + Entry.Location) | 0] > 0) return handle;
   heap.unfinished++;
   heap.unconfirmed = handle;

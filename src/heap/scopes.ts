@@ -122,27 +122,32 @@ function unlinkLive(heap: Heap, request: ScopeName & { readonly handle: Handle }
 /** The entries that one hold of the lock has ended: as they are, or inverted for a ghost. */
 interface Closing {
   readonly scope: ScopeIndex;
-  readonly ended: number[];
+  readonly ended: Int32Array;
+  count: number;
 }
+
+const ENDED = new Int32Array(Limit.Batch);
 
 /** Frees the members and the row, and returns how many those were. Only the owner calls it, or its rescuer. */
 export function closeScope(heap: Heap, scope: ScopeIndex): number {
   let count = 0;
   for (let hasMore = true; hasMore;) {
-    const closing: Closing = { scope, ended: [] };
+    const closing: Closing = { scope, ended: ENDED, count: 0 };
     hasMore = locked(heap, heap.scopeRecord(scope), endBatch, closing);
-    for (const entry of closing.ended) {
+    for (let i = 0; i < closing.count; i++) {
+      const entry = closing.ended[i];
       if (entry < 0) reap(heap, ~entry);
       else keep(heap, entry);
       tidy(heap);
     }
-    count += closing.ended.length;
+    count += closing.count;
   }
   locked(heap, Header.ScopeLock, giveRow, scope);
   return count;
 }
 
-function endBatch(heap: Heap, { scope, ended }: Closing): boolean {
+function endBatch(heap: Heap, closing: Closing): boolean {
+  const { scope, ended } = closing;
   const { words } = heap;
   const record = heap.scopeRecord(scope);
   // The commit. If the thread stops from here on, its recovery finishes the closing.
@@ -156,9 +161,9 @@ function endBatch(heap: Heap, { scope, ended }: Closing): boolean {
     const found = Atomics.compareExchange(words, at, live, idleAfter(heap, live));
     if (found === live) {
       words[at + Entry.Size] &= ~Size.Scoped;
-      ended.push(entry);
+      ended[closing.count++] = entry;
     } else if (hasHandle(found) && makeGhost(heap, at, generation, found)) {
-      ended.push(~entry);
+      ended[closing.count++] = ~entry;
     }
     unlinkMember(heap, scope, entry, found === live);
   }

@@ -2,6 +2,7 @@
 import { type Bytes, toObjectSize } from '../arguments.js';
 import { invalidArgument, show, ZsmallocError } from '../errors.js';
 import { bracket } from '../heap/bracket.js';
+import { admitFast } from '../heap/fast-path.js';
 import type { Heap } from '../heap/heap.js';
 import { confirm, type Content, draft, invalidHandle } from '../heap/objects.js';
 import { Pinned, unpin } from '../heap/pins.js';
@@ -71,17 +72,13 @@ class Joined implements JoinedScope {
   }
 
   malloc(size: number): Handle {
-    const handle = this.tryMalloc(size);
-    if (handle === undefined) throw outOfMemory(this.#enter(), size);
-    return handle;
+    const handle = admitFast(this.#enter(), this.#name.scope, this.#name.serial, size);
+    return handle !== 0 ? handle : this.#mallocSlowly(size);
   }
 
   tryMalloc(size: number): Handle | undefined {
-    const heap = this.#open();
-    const word = supply(heap, toObjectSize(size, heap.settings.maxObjectSize));
-    if (word < 0) return undefined;
-    const { scope, serial } = this.#name;
-    return bracket(heap, admitAndConfirm, heap, { scope, serial, draft: 0, word }) || this.tryMalloc(size);
+    const handle = admitFast(this.#enter(), this.#name.scope, this.#name.serial, size);
+    return handle !== 0 ? handle : this.#tryMallocSlowly(size);
   }
 
   calloc(size: number): Handle {
@@ -115,6 +112,20 @@ class Joined implements JoinedScope {
     const heap = this.#enter();
     if (!isOpen(heap, this.#name)) throw closed(heap, this.#id);
     return heap;
+  }
+
+  #mallocSlowly(size: number): Handle {
+    const handle = this.#tryMallocSlowly(size);
+    if (handle === undefined) throw outOfMemory(this.#enter(), size);
+    return handle;
+  }
+
+  #tryMallocSlowly(size: number): Handle | undefined {
+    const heap = this.#open();
+    const word = supply(heap, toObjectSize(size, heap.settings.maxObjectSize));
+    if (word < 0) return undefined;
+    const { scope, serial } = this.#name;
+    return bracket(heap, admitAndConfirm, heap, { scope, serial, draft: 0, word }) || this.#tryMallocSlowly(size);
   }
 
   #fill(heap: Heap, content: Content): Handle {

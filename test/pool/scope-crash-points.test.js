@@ -17,6 +17,10 @@ const OPERATIONS = {
     ({ victim, scope }) =>
     () =>
       victim.joinScope(scope.id).malloc(40),
+  'malloc from the cache': ({ victim, scope }) => {
+    victim.free(victim.malloc(40));
+    return () => victim.joinScope(scope.id).malloc(40);
+  },
   'put of a large object':
     ({ victim, scope }) =>
     () =>
