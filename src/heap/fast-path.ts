@@ -31,14 +31,14 @@ export function allocateFast(heap: Heap, size: number): Handle | 0 {
   words[(at + Entry.Size) | 0] = size;
   // The commit. A thread that dies before it leaves an idle entry that names its seat.
   words[at] = generation | State.Live;
-  const handle = (2 ** 52 + (generation >>> 0) * 2 ** 20 + entry) as Handle;
+  const handle = (((generation >>> State.GenerationShift) | (2 ** 20)) * 2 ** 32 + entry) as Handle;
   // Again after the commit, for a thief at work: see `upkeep/steal.ts`.
   if (words[(at + Entry.Location) | 0] > 0) return handle;
   heap.unfinished++;
   heap.unconfirmed = handle;
   const confirmed = rehouse(heap, handle);
   heap.unfinished--;
-  return confirmed;
+  return +confirmed as Handle | 0;
 }
 
 /** As `allocateFast`, in a scope and after `enter`. It also returns 0 if the scope is locked or closed. */
@@ -75,13 +75,13 @@ export function admitFast(heap: Heap, scope: ScopeIndex, serial: number, size: n
     if ((words[record] & ~Lock.Waiters) === id) words[record] = Lock.Abandoned;
   }
   if (!isOpen) return 0;
-  const handle = (2 ** 52 + (generation >>> 0) * 2 ** 20 + entry) as Handle;
+  const handle = (((generation >>> State.GenerationShift) | (2 ** 20)) * 2 ** 32 + entry) as Handle;
   if (words[(at + Entry.Location) | 0] > 0) return handle;
   heap.unfinished++;
   heap.unconfirmed = handle;
   const confirmed = rehouse(heap, handle);
   heap.unfinished--;
-  return confirmed;
+  return +confirmed as Handle | 0;
 }
 
 /** Returns 0 unless `bytes` is a `Uint8Array` that fits in a page, and a slot is ready. */
@@ -109,7 +109,7 @@ export function putFast(heap: Heap, bytes: unknown): Handle | 0 {
   const generation = state & State.GenerationMask;
   if (location !== 0) storeRelease(words, at, generation | State.Live);
   heap.unfinished--;
-  return location === 0 ? 0 : ((2 ** 52 + (generation >>> 0) * 2 ** 20 + entry) as Handle);
+  return location === 0 ? 0 : ((((generation >>> State.GenerationShift) | (2 ** 20)) * 2 ** 32 + entry) as Handle);
 }
 
 export const enum Released {

@@ -119,7 +119,8 @@ export class Pool {
     if (this.#isDetached) this.#refuse();
     const heap = this.#heap;
     const handle = allocateFast(heap, size);
-    return handle !== 0 ? handle : allocateSlowly(heap, size);
+    // The `+` tells V8 that both branches give a number, so that it does not box the handle when it inlines this.
+    return handle !== 0 ? handle : (+allocateSlowly(heap, size) as Handle);
   }
 
   /** As `malloc`, but `undefined` when the pool is out of memory. */
@@ -141,7 +142,7 @@ export class Pool {
     if (this.#isDetached) this.#refuse();
     const heap = this.#heap;
     const handle = putFast(heap, bytes);
-    return handle !== 0 ? handle : allocateFilled(enter(heap), toContent(heap, bytes));
+    return handle !== 0 ? handle : (+allocateFilled(enter(heap), toContent(heap, bytes)) as Handle);
   }
 
   /** A new scope, owned by this thread. Closing it frees all that any thread has allocated in it. */

@@ -73,7 +73,7 @@ class Joined implements JoinedScope {
 
   malloc(size: number): Handle {
     const handle = admitFast(this.#enter(), this.#name.scope, this.#name.serial, size);
-    return handle !== 0 ? handle : this.#mallocSlowly(size);
+    return handle !== 0 ? handle : (+this.#mallocSlowly(size) as Handle);
   }
 
   tryMalloc(size: number): Handle | undefined {
