@@ -85,7 +85,7 @@ export function loadRecord(table: Table, head: ObjectNumber, into: CacheRecord):
   return into;
 }
 
-export function noteOrigin(table: Table, head: ObjectNumber, into: CacheRecord): void {
+function noteOrigin(table: Table, head: ObjectNumber, into: CacheRecord): void {
   into.head = head;
   into.tag = table.tagOf(head);
   into.expiry = table.expiryOf(head);
