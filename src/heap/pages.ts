@@ -26,7 +26,8 @@ export function pagesFree(heap: Heap): number {
 
 /** Chains `count` pages for a zspage and returns the first, or 0 if too few are free. The caller holds the class's lock. */
 export function takePages(heap: Heap, sizeClass: SizeClass, count: number): PageIndex {
-  return locked(heap, Header.PageLock, chainPages, { sizeClass, count });
+  // In one number, so that a refill makes no garbage.
+  return locked(heap, Header.PageLock, chainPages, (count << Owner.Shift) | sizeClass.index);
 }
 
 /** Frees the pages of a zspage that no entry points into. The caller holds the class's lock. */
@@ -34,8 +35,10 @@ export function releasePages(heap: Heap, zspage: PageIndex): void {
   locked(heap, Header.PageLock, unchainPages, zspage);
 }
 
-function chainPages(heap: Heap, { sizeClass, count }: { sizeClass: SizeClass; count: number }): PageIndex {
+function chainPages(heap: Heap, order: number): PageIndex {
   const { words, runs } = heap;
+  const count = order >> Owner.Shift;
+  const sizeClass = heap.geometry.byIndex[order & Owner.ClassMask];
   if (words[Header.PagesUsed] + count > pageCount(heap)) return 0;
   const isLarge = runs !== undefined && (sizeClass.size > heap.pageSize || sizeClass.size >= DEAR_TO_COPY);
   const run = isLarge ? findAnyRun(heap, runs, count) : findNearRun(heap, count);

@@ -108,15 +108,18 @@ export function fullestWithRoom(heap: Heap, sizeClass: SizeClass): PageIndex {
   return 0;
 }
 
+function hasRoom(heap: Heap, sizeClass: SizeClass, zspage: PageIndex): boolean {
+  return heap.words[heap.pageRecord(zspage) + Page.Used] < sizeClass.objsPerZspage;
+}
+
 /** For a class with no other room: a draining zspage, or a new one of `pages`. Returns 0 if too few pages are free. */
 export function drainingOrNew(heap: Heap, sizeClass: SizeClass, pages: number): PageIndex {
-  const hasRoom = (zspage: PageIndex): boolean =>
-    heap.words[heap.pageRecord(zspage) + Page.Used] < sizeClass.objsPerZspage;
   let draining = firstOnList(heap, sizeClass, List.Draining);
-  const zspage = draining !== 0 && hasRoom(draining) ? draining : openZspage(heap, sizeClass, pages);
+  const zspage = draining !== 0 && hasRoom(heap, sizeClass, draining) ? draining : openZspage(heap, sizeClass, pages);
   if (zspage !== 0) return zspage;
   // Zspages that are being moved down may be full.
-  while (draining !== 0 && !hasRoom(draining)) draining = heap.words[heap.pageRecord(draining) + Page.After];
+  while (draining !== 0 && !hasRoom(heap, sizeClass, draining))
+    draining = heap.words[heap.pageRecord(draining) + Page.After];
   return draining;
 }
 

@@ -23,7 +23,7 @@ import { pageMap } from '../upkeep/page-map.js';
 import { recover, recoverFully } from '../upkeep/recover.js';
 import { collectStats, handleAt } from '../upkeep/stats.js';
 import { type JoinedScope, joinScope, newScope, type Scope } from './scope.js';
-import { allocateFilled, allocateSlowly, releaseSlowly, toContent, tryAllocateSlowly } from './slow-path.js';
+import { allocateFilled, allocateSlowly, putSlowly, releaseSlowly, tryAllocateSlowly } from './slow-path.js';
 
 /** Read only, write only (every byte must be written), or both. */
 export type MapMode = 'ro' | 'wo' | 'rw';
@@ -142,7 +142,7 @@ export class Pool {
     if (this.#isDetached) this.#refuse();
     const heap = this.#heap;
     const handle = putFast(heap, bytes);
-    return handle !== 0 ? handle : (+allocateFilled(enter(heap), toContent(heap, bytes)) as Handle);
+    return handle !== 0 ? handle : (+putSlowly(heap, bytes) as Handle);
   }
 
   /** A new scope, owned by this thread. Closing it frees all that any thread has allocated in it. */

@@ -46,6 +46,10 @@ export function allocateSlowly(heap: Heap, size: number): Handle {
   return handle;
 }
 
+export function putSlowly(heap: Heap, given: Bytes | string): Handle {
+  return allocateFilled(enter(heap), toContent(heap, given));
+}
+
 /** It has no handle until its bytes are in place, so a failure leaves none. */
 export function allocateFilled(heap: Heap, content: Content): Handle {
   return bracket(heap, fillAndPublish, heap, { word: demand(heap, content), content }) || allocateFilled(heap, content);
