@@ -8,6 +8,7 @@ import { leave } from '../heap/with-mapping.js';
 import { handleOf, hasHandle } from '../layout/handle.js';
 import { Entry, Header, Moving, Size, State } from '../layout/words.js';
 import { loadOnce } from '../platform/order.js';
+import { sharedDecoder } from '../platform/text.js';
 import type { Stock } from './room.js';
 
 /** An object's number, from 1 to `maxObjects`, by which a structure can index tables of its own. 0 is none. */
@@ -47,12 +48,14 @@ export const enum Generation {
 export class Objects {
   readonly #heap: Heap;
   readonly #views: readonly DataView[];
+  readonly #decoders: readonly ReturnType<typeof sharedDecoder>[];
   readonly #look: Look;
   #places: Int32Array = new Int32Array(0);
 
   constructor(heap: Heap) {
     this.#heap = heap;
     this.#views = heap.windows.map(({ byteOffset, length }) => new DataView(heap.buffer, byteOffset, length));
+    this.#decoders = heap.windows.map(sharedDecoder);
     this.#look = { place: 0, view: this.#views[0], start: 0, size: 0, together: 0 };
   }
 
@@ -213,5 +216,11 @@ export class Objects {
         ? size
         : firstPart(heap, place, Math.min(size, heap.pageSize));
     return look;
+  }
+
+  /** Decodes UTF-8 that lies together in a pinned object, or returns `undefined` where that needs a private copy. */
+  decode(place: Place, offset: number, length: number): string | undefined {
+    const start = ((place & Window.Mask) << 4) + offset;
+    return this.#decoders[place >> Window.Shift]?.utf8Slice(start, start + length);
   }
 }

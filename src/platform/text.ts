@@ -14,7 +14,10 @@ function demandCoders(): void {
 }
 
 /** Node's own decoder, by the name that `Buffer.prototype.toString` calls it. It starts three times as fast as the web's. */
-type NodeBuffer = Buffer & { utf8Slice?(start: number, end: number): string };
+interface Utf8Slicer {
+  utf8Slice?(start: number, end: number): string;
+}
+type NodeBuffer = Buffer & Utf8Slicer;
 
 /** Decodes UTF-8 in one piece of private memory. Browsers refuse shared memory for that. */
 export class TextReader {
@@ -30,6 +33,12 @@ export class TextReader {
   read(start: number, end: number): string {
     return this.#buffer !== undefined ? this.#buffer.utf8Slice!(start, end) : textOf(this.#bytes.subarray(start, end));
   }
+}
+
+/** A view that decodes shared memory where it lies, which only Node can. */
+export function sharedDecoder({ buffer, byteOffset, length }: Uint8Array): Required<Utf8Slicer> | undefined {
+  const view: Utf8Slicer | undefined = isNode() ? (Buffer.from(buffer, byteOffset, length) as NodeBuffer) : undefined;
+  return view?.utf8Slice && (view as Required<Utf8Slicer>);
 }
 
 /** A leading U+FEFF is part of the text, and what is not UTF-8 becomes U+FFFD. */

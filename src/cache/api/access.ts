@@ -1,7 +1,7 @@
 import type { Bytes } from '../../arguments.js';
 import { corrupt, show, ZsmallocError } from '../../errors.js';
 import { type Annex, type Kit, Tenancy } from '../../kit/index.js';
-import { expiryOfKey, Found, load, peek, read } from '../calls/read.js';
+import { type AS_TEXT, expiryOfKey, Found, load, peek, read, type Target } from '../calls/read.js';
 import { Action, apply, type Expected, fullError, Outcome, refuseOversize } from '../calls/store.js';
 import { advance, type Copy, copyRecords, type Cursor, listKeys, removeAll } from '../calls/walk.js';
 import { type Sweep, sweepStripe } from '../eviction/expiry.js';
@@ -35,12 +35,16 @@ export class Access {
   }
 
   /** Counts a hit or a miss. The record goes to `table.found`, unless the value goes to `target`: see `peek`. */
-  read(key: string, target: Uint8Array | undefined): Found | number {
+  read(key: string, target: Uint8Array | undefined): Found | number;
+  read(key: string, target: typeof AS_TEXT): Found | string;
+  read(key: string, target: Target): Found | number | string {
     const { table, tenancy } = this;
     const record = table.putKey(table.given, key);
     tenancy.enter();
     const result = peek(table, record, table.found, target);
-    return result !== Found.Unsure ? result : tenancy.call(read, { key: record, into: table.found });
+    return typeof result === 'string' || result !== Found.Unsure
+      ? result
+      : tenancy.call(read, { key: record, into: table.found });
   }
 
   /** Counts a hit, but no miss. The record or the marker goes to `table.found`. */

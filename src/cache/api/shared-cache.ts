@@ -4,7 +4,7 @@ import { refuseConstruction, ZsmallocError } from '../../errors.js';
 import { Annex, type Pool } from '../../kit/index.js';
 import { INSPECT, type Inspect } from '../../platform/host.js';
 import { checkIndex, collectCacheStats } from '../calls/inspect.js';
-import { Found } from '../calls/read.js';
+import { AS_TEXT, Found } from '../calls/read.js';
 import type { SharedCacheStats } from '../calls/stats-types.js';
 import { Outcome } from '../calls/store.js';
 import { toPrefix } from '../records/key.js';
@@ -64,7 +64,9 @@ export class SharedCache {
   /** The value decoded as UTF-8, or `undefined`. */
   getString(key: string): string | undefined {
     const access = this.#access;
-    return access.read(key, undefined) === Found.Nothing ? undefined : access.stringOf(access.table.found);
+    const result = access.read(key, AS_TEXT);
+    if (typeof result === 'string') return result;
+    return result === Found.Nothing ? undefined : access.stringOf(access.table.found);
   }
 
   /** Returns the value's length, or `undefined`. Copies the value to the start of `target` only if it fits. */

@@ -27,7 +27,11 @@ export interface Query {
   readonly into: CacheRecord;
 }
 
-/** Any other result is the length of a value that is in the target. */
+/** Where a raw value can go without passing through a record: into these bytes, or into a string. */
+export type Target = Uint8Array | typeof AS_TEXT | undefined;
+export const AS_TEXT: unique symbol = Symbol('as text');
+
+/** Any other result is the value as a string, or the length of a value that is in the target. */
 export const enum Found {
   Nothing = -1,
   Record = -2,
@@ -81,12 +85,7 @@ function guess(table: Table, bucket: number, hash: number): ObjectNumber {
  * The hit with no lock, which runs after `Tenancy.enter` and counts itself. The record goes to `into`, or else the value
  * to `target`, if it is stored raw and fits.
  */
-export function peek(
-  table: Table,
-  key: CacheRecord,
-  into: CacheRecord,
-  target: Uint8Array | undefined,
-): Found | number {
+export function peek(table: Table, key: CacheRecord, into: CacheRecord, target: Target): Found | number | string {
   const { objects } = table;
   const bucket = table.bucketOf(key.hash);
   const head = guess(table, bucket, key.hash);
@@ -100,7 +99,7 @@ export function peek(
     (into.tag & SHAPE) === (generation | Tag.Piece | Tag.Head | Tag.Current) && guess(table, bucket, key.hash) === head;
   const result = isCurrent && !isDue(into.expiry) ? take(table, head, key, into, target) : Found.Unsure;
   objects.unpinBriefly(head, held);
-  if (result === Found.Unsure) return result;
+  if (typeof result === 'number' && result === Found.Unsure) return result;
   countHit(table, head);
   table.refreshHint(bucket);
   return result;
@@ -116,13 +115,17 @@ function take(
   head: ObjectNumber,
   key: CacheRecord,
   into: CacheRecord,
-  target: Uint8Array | undefined,
-): Found | number {
+  target: Target,
+): Found | number | string {
   const { place, view, start, size, together } = objects.look(head);
   if (together < key.length || !hasKey(view, start, key)) return Found.Unsure;
   if (target !== undefined && together === size) {
     const length = rawLength(view.getInt32(start + Field.ValueWord, true));
-    if (length === size - key.length && length <= target.length) {
+    const isRaw = length === size - key.length;
+    if (target === AS_TEXT) {
+      const text = isRaw ? objects.decode(place, key.length, length) : undefined;
+      if (text !== undefined) return text;
+    } else if (isRaw && length <= target.length) {
       objects.copyOut(place, key.length, length, target, 0);
       return length;
     }
