@@ -3,7 +3,7 @@
  * loaders that cannot require those. Every worker pays for the import, and a file costs more than its bytes do.
  *
  * Rollup joins the modules, because esbuild would turn `const` into `var`, whose value V8 does not compile in.
- * Nothing is minified, so stack traces keep their names.
+ * No name is shortened, so stack traces stay readable.
  */
 import { chmodSync, cpSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
@@ -55,11 +55,18 @@ const noComments: Plugin = {
   transform: (code: string): string => transformSync(code, { legalComments: 'none' }).code,
 };
 
+/** Of the part that every worker loads. Its blanks alone would be a twentieth of the import. */
+const noBlanks: Plugin = {
+  name: 'no blanks',
+  renderChunk: (code: string, { name }): string =>
+    name === 'core' ? transformSync(code, { minifyWhitespace: true, lineLimit: 100 }).code : code,
+};
+
 async function bundle(entries: Record<string, string>, output: OutputOptions): Promise<void> {
   const build = await rollup({
     input: Object.fromEntries(Object.entries(entries).map(([name, path]) => [name, `dist/${path}.js`])),
     external: (id: string): boolean => /^(node:.*|comlink|piscina)$/.test(id),
-    plugins: [flatPaths, noComments],
+    plugins: [flatPaths, noComments, noBlanks],
     onwarn: ({ message }): never => {
       throw new Error(message);
     },
