@@ -50,9 +50,10 @@ const compiled = new Map();
  */
 export function instantiate(code, task, graves, hooks) {
   const globals = { ...fakeHost(task, graves), ...(hooks && watchedMemory(hooks)), ...hooks?.globals };
-  const key = Object.keys(globals).join() + code;
-  if (!compiled.has(key)) compiled.set(key, new Function(...Object.keys(globals), `'use strict'; ${code}; return lib`));
-  return compiled.get(key)(...Object.values(globals));
+  if (!compiled.has(code)) compiled.set(code, {});
+  const names = Object.keys(globals).join();
+  const load = (compiled.get(code)[names] ??= new Function(names, `'use strict'; ${code}; return lib`));
+  return load(...Object.values(globals));
 }
 
 const PID = 1000;
