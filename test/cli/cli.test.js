@@ -73,9 +73,9 @@ test('classes lists the size classes', () => {
   expect(zsmalloc('classes', '--chain-size=4', '--page-size', '65536').stdout).toMatch(/ 65536 +1 +1 +100%/);
 });
 
-test('stress passes, and prints its seed', () => {
-  const { status, stdout } = zsmalloc('stress', '--seconds', '1', '--threads', '2', '--seed', '7', '--kill');
-  expect([status, /seed 7[^]*Passed/.test(stdout)]).toEqual([0, true]);
+test('stress passes, prints its seed, and does not end before it has killed', () => {
+  const { status, stdout } = zsmalloc('stress', '--seconds', '0.1', '--threads', '2', '--seed', '7', '--kill');
+  expect([status, /seed 7[^]*Passed: .* [1-9]\d* workers/.test(stdout)]).toEqual([0, true]);
 });
 
 test.runIf(isPosix)('a reader that closes the pipe early causes no error', () => {

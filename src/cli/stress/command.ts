@@ -5,6 +5,7 @@ import { readFlags, toNumber, toWhole } from '../usage.js';
 import { runStress, type Totals } from './rounds.js';
 
 const ROUND_MS = 2000;
+const LONGEST_OVERTIME_MS = 32_000;
 
 export async function stressCommand(args: string[]): Promise<void> {
   const flags = readFlags(args, ['threads', 'seconds', 'seed'], ['kill'], 0);
@@ -16,8 +17,11 @@ export async function stressCommand(args: string[]): Promise<void> {
 
   const start = performance.now();
   const elapsed = (): number => performance.now() - start;
-  const nextRoundMs = ({ rounds }: Totals): number => {
+  let overtimeMs = ROUND_MS;
+  const nextRoundMs = ({ rounds, kills }: Totals): number => {
     const left = seconds * 1000 - (rounds === 0 ? 0 : elapsed());
+    // On a slow machine the workers may only just have loaded, and a run with no kill would show nothing.
+    if (left <= 0 && kill && kills === 0 && overtimeMs < LONGEST_OVERTIME_MS) return (overtimeMs *= 2);
     // A stub of a round would be over before its workers had started.
     return left < ROUND_MS * 1.25 ? Math.max(0, left) : ROUND_MS;
   };
