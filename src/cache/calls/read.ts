@@ -8,7 +8,7 @@
 import { Generation, type ObjectNumber } from '../../kit/index.js';
 import { hasKey } from '../records/key.js';
 import { type CacheRecord, Field } from '../records/record.js';
-import { rawLength } from '../records/value.js';
+import { expandString, rawLength } from '../records/value.js';
 import { find, findEntry } from '../table/buckets.js';
 import { loadRecord } from '../table/pieces.js';
 import { warm } from '../table/policy.js';
@@ -27,7 +27,7 @@ export interface Query {
   readonly into: CacheRecord;
 }
 
-/** Where a raw value can go without passing through a record: into these bytes, or into a string. */
+/** Where a value can go without passing through a record: into these bytes, or into a string. */
 export type Target = Uint8Array | typeof AS_TEXT | undefined;
 export const AS_TEXT: unique symbol = Symbol('as text');
 
@@ -83,7 +83,7 @@ function guess(table: Table, bucket: number, hash: number): ObjectNumber {
 
 /**
  * The hit with no lock, which runs after `Tenancy.enter` and counts itself. The record goes to `into`, or else the value
- * to `target`, if it is stored raw and fits.
+ * to `target`, if that is quick.
  */
 export function peek(table: Table, key: CacheRecord, into: CacheRecord, target: Target): Found | number | string {
   const { objects } = table;
@@ -111,19 +111,23 @@ export function countHit(table: Table, head: ObjectNumber): void {
 }
 
 function take(
-  { objects }: Table,
+  table: Table,
   head: ObjectNumber,
   key: CacheRecord,
   into: CacheRecord,
   target: Target,
 ): Found | number | string {
+  const { objects } = table;
   const { place, view, start, size, together } = objects.look(head);
   if (together < key.length || !hasKey(view, start, key)) return Found.Unsure;
   if (target !== undefined && together === size) {
-    const length = rawLength(view.getInt32(start + Field.ValueWord, true));
+    const word = view.getInt32(start + Field.ValueWord, true);
+    const length = rawLength(word);
     const isRaw = length === size - key.length;
     if (target === AS_TEXT) {
-      const text = isRaw ? objects.decode(place, key.length, length) : undefined;
+      const text = isRaw
+        ? objects.decode(place, key.length, length)
+        : expandString(word, view, start + key.length, start + size, table);
       if (text !== undefined) return text;
     } else if (isRaw && length <= target.length) {
       objects.copyOut(place, key.length, length, target, 0);

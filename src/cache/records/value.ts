@@ -159,16 +159,30 @@ export function takeValue(record: CacheRecord, target: Uint8Array, paging: Pagin
   return at === record.length;
 }
 
+/** The string in a short compressed value, which lies from `start` to `end`. For any other, `undefined`. */
+export function expandString(
+  valueWord: number,
+  view: DataView,
+  start: number,
+  end: number,
+  paging: Paging,
+): string | undefined {
+  const form = valueWord & Bits.FormMask;
+  const length = valueWord >>> Bits.LengthShift;
+  if ((form !== Bits.WithDictionary && form !== Form.Lz4) || end - start > EXPANDED_UP_TO) return undefined;
+  const isWhole = expand(view, start, end, length, form === Form.Lz4 ? undefined : paging.dictionary);
+  return isWhole ? (expandedText ??= new TextReader(memory)).read(0, length) : undefined;
+}
+
 /** The value of `record` as a string, or `undefined` if the record is malformed. */
 export function takeString(record: CacheRecord, paging: Paging): string | undefined {
   const length = valueLength(record);
-  const form = record.view.getInt32(Field.ValueWord, true) & Bits.FormMask;
+  const word = record.view.getInt32(Field.ValueWord, true);
   const at = keyEnd(record);
-  if (form === Form.Raw && record.isUsual && at + length === record.length) return record.text.read(at, record.length);
-  if ((form === Bits.WithDictionary || form === Form.Lz4) && record.length - at <= EXPANDED_UP_TO) {
-    const isWhole = expand(record.view, at, record.length, length, form === Form.Lz4 ? undefined : paging.dictionary);
-    return isWhole ? (expandedText ??= new TextReader(memory)).read(0, length) : undefined;
-  }
+  if (record.isUsual && rawLength(word) >= 0 && at + length === record.length)
+    return record.text.read(at, record.length);
+  const expanded = expandString(word, record.view, at, record.length, paging);
+  if (expanded !== undefined) return expanded;
   const text = sharedText();
   const room = text.room(length);
   return takeValue(record, room, paging) ? text.decode(room, length) : undefined;
