@@ -119,8 +119,9 @@ export class Pool {
     if (this.#isDetached) this.#refuse();
     const heap = this.#heap;
     const handle = allocateFast(heap, size);
-    // The `+` tells V8 that both branches give a number, so that it does not box the handle when it inlines this.
-    return handle !== 0 ? handle : (+allocateSlowly(heap, size) as Handle);
+    // The `+` tells V8 that both branches give a number, so that it does not box the handle. `call` keeps it from
+    // inlining the slow path here, after which this would be too large to inline into the user's loop.
+    return handle !== 0 ? handle : (+allocateSlowly.call(undefined, heap, size) as Handle);
   }
 
   /** As `malloc`, but `undefined` when the pool is out of memory. */
@@ -128,7 +129,7 @@ export class Pool {
     if (this.#isDetached) this.#refuse();
     const heap = this.#heap;
     const handle = allocateFast(heap, size);
-    return handle !== 0 ? handle : tryAllocateSlowly(heap, size);
+    return handle !== 0 ? handle : tryAllocateSlowly.call(undefined, heap, size);
   }
 
   /** Allocates an object of zeros. */
@@ -142,7 +143,7 @@ export class Pool {
     if (this.#isDetached) this.#refuse();
     const heap = this.#heap;
     const handle = putFast(heap, bytes);
-    return handle !== 0 ? handle : (+putSlowly(heap, bytes) as Handle);
+    return handle !== 0 ? handle : (+putSlowly.call(undefined, heap, bytes) as Handle);
   }
 
   /** A new scope, owned by this thread. Closing it frees all that any thread has allocated in it. */
