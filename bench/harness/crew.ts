@@ -43,9 +43,9 @@ export interface CrewOptions<Data> {
   readonly roams?: boolean;
 }
 
-/** One clock for all threads. */
+/** One clock for all threads, which Bun's `hrtime` is not. */
 export function now(): number {
-  return Number(process.hrtime.bigint()) / 1e6;
+  return performance.timeOrigin + performance.now();
 }
 
 export async function crew<Data>(

@@ -39,7 +39,7 @@ export function chart(tables: readonly Table[]): string {
     const heading = `<text x="12" y="${y}"><tspan font-weight="bold">${title}</tspan> (${unit})</text>`;
     const bars = rows.map(({ name, samples }): string => {
       const [low, middle, high] = [Math.min(...samples), median(samples), Math.max(...samples)];
-      const colour = /zsmalloc|SharedCache/.test(name) ? '#2f6fd0' : '#b4bdc9';
+      const colour = /zsmalloc|SharedCache|Channel/.test(name) ? '#2f6fd0' : '#b4bdc9';
       y += line;
       return (
         `<text x="${left - 8}" y="${y}" text-anchor="end">${name}</text>` +

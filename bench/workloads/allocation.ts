@@ -9,9 +9,7 @@ import { churnWhenFull } from '../jobs/population.js';
 
 const CAPACITY = 256 * 2 ** 20;
 const SHARED: jobs.Arena['kind'][] = ['zsmalloc', '@thi.ng/malloc behind a mutex'];
-const ALL: jobs.Arena['kind'][] = [...SHARED, 'Buffer.allocUnsafe (not shared)'];
-// In Bun this contender's worker never answers.
-if (!process.versions.bun) ALL.push('a SharedArrayBuffer each');
+const ALL: jobs.Arena['kind'][] = [...SHARED, 'Buffer.allocUnsafe (not shared)', 'a SharedArrayBuffer each'];
 const PAIRS = 'million pairs a second';
 
 export function createArena(kind: jobs.Arena['kind'], buffer?: SharedArrayBuffer): jobs.Arena {
