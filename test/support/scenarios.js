@@ -109,6 +109,14 @@ function useScope(pool, board, step) {
   attempt(() => (pool.joinScope(board[0]).keep(board[2]), survivors.push(board[2])));
   for (const size of [40, 5000]) attempt(() => pool.joinScope(board[0]).put(bytesOf(1, size)));
   attempt(() => pool.joinScope(board[0]).malloc(40));
+  attempt(() => {
+    const scope = pool.joinScope(board[0]);
+    // The free leaves a slot ready, for the fast path.
+    for (let i = 0; i < 3; i++) {
+      pool.free(pool.malloc(40));
+      scope.malloc(40);
+    }
+  });
   return survivors;
 }
 

@@ -54,6 +54,11 @@ describe('finds a planted race, and finds it again from its seed', () => {
       ['heap/scopes.ts', '!== serial) return 0', '!== serial && false) return 0'],
     ],
     [
+      'the same, on the fast path',
+      'scope: close against malloc, free and keep',
+      ['heap/fast-path.ts', 'words[record + ScopeRow.Open] === serial', 'true'],
+    ],
+    [
       'a send that wakes nobody',
       'channel: sleep against wake',
       ['channel/send.ts', 'if (sent === Sent.Yes) queue.arrivalBell.ring();', ''],
