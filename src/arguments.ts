@@ -78,6 +78,11 @@ export function toFunction<T>(name: string, value: T): T {
   throw invalidArgument(name, 'a function', value);
 }
 
+/** For what a caller's function returns. */
+export function isThenable(value: unknown): value is PromiseLike<unknown> {
+  return typeof (value as Partial<PromiseLike<unknown>> | null | undefined)?.then === 'function';
+}
+
 /** An `AbortSignal`, spelled out so that the types need neither Node's nor the DOM's. */
 export interface Signal {
   readonly aborted: boolean;

@@ -1,5 +1,5 @@
 /** The ways to receive: a private copy, or a call of the user's function while the message stays in the channel. */
-import type { Signal } from '../arguments.js';
+import { isThenable, type Signal } from '../arguments.js';
 import { ZsmallocError } from '../errors.js';
 import { type Attempt, Generation, type Loan, type Tenancy, WAIT } from '../kit/index.js';
 import { breathe } from '../platform/clock.js';
@@ -124,8 +124,7 @@ export function consumeSync(tenancy: Tenancy<Queue>, fn: (message: Message, atte
       let isMore = consumer.attempt(false);
       if (isMore === WAIT) isMore = waitSync(tenancy.state.arrivalBell, consumer.attempt, Infinity, A_MESSAGE);
       if (!isMore) return;
-      const result = fn(consumer.open(), consumer.delivery.attempt);
-      if (typeof result === 'object' && typeof (result as Promise<unknown> | null)?.then === 'function') {
+      if (isThenable(fn(consumer.open(), consumer.delivery.attempt))) {
         throw new ZsmallocError(
           'ERR_ZS_INVALID_ARGUMENT',
           'The function of consumeSync returned a promise, which it cannot wait for. Use consume. The message stays.',

@@ -56,7 +56,8 @@ export function admitFast(heap: Heap, scope: ScopeIndex, serial: number, size: n
   if (Atomics.compareExchange(words, record, Lock.Free, id) !== Lock.Free) return 0;
   const isOpen = words[record + ScopeRow.Open] === serial;
   if (isOpen) {
-    // As `linkMember`.
+    // As `linkMember`. If the thread dies here, the lock's repair relinks the list, and whoever takes the idle entry
+    // back unlinks it.
     const after = words[record + ScopeRow.First];
     members[entry * Member.Words + Member.Scope] = scope;
     members[entry * Member.Words + Member.Before] = 0;
@@ -66,7 +67,7 @@ export function admitFast(heap: Heap, scope: ScopeIndex, serial: number, size: n
     ready[classIndex] = ~words[(at + Entry.Size) | 0];
     heap.cacheLoad = (heap.cacheLoad - (lookup >> Lookup.CostShift)) | 0;
     words[(at + Entry.Size) | 0] = size | Size.Scoped;
-    // The commit.
+    // The commit. From here on, closing the scope frees the object.
     words[at] = generation | State.Live;
   }
   try {
@@ -76,6 +77,7 @@ export function admitFast(heap: Heap, scope: ScopeIndex, serial: number, size: n
   }
   if (!isOpen) return 0;
   const handle = (((generation >>> State.GenerationShift) | (2 ** 20)) * 2 ** 32 + entry) as Handle;
+  // As in `allocateFast`. It can be no helper: the call could overflow the stack before `unconfirmed` is set.
   if (words[(at + Entry.Location) | 0] > 0) return handle;
   heap.unfinished++;
   heap.unconfirmed = handle;

@@ -15,7 +15,7 @@ import { loadOnce } from '../platform/order.js';
 import { locked } from '../sync/lock.js';
 import type { Heap, Pin } from './heap.js';
 import { keep, tidy } from './thread-cache.js';
-import { drainingOrNew, fullestWithRoom, takeSlot } from './zspages.js';
+import { takeSlot, zspageWithRoom } from './zspages.js';
 
 export const enum Pinned {
   No = 0,
@@ -76,7 +76,7 @@ function settledLocation(heap: Heap, entry: EntryIndex): Location {
   const at = heap.entryRecord(entry);
   if (heap.words[at + Entry.Location] !== 0) return heap.words[at + Entry.Location];
   const sizeClass = heap.classOfSize(heap.words[at + Entry.Size]);
-  const zspage = fullestWithRoom(heap, sizeClass) || drainingOrNew(heap, sizeClass, sizeClass.pagesPerZspage);
+  const zspage = zspageWithRoom(heap, sizeClass, sizeClass.pagesPerZspage);
   const location = zspage && takeSlot(heap, sizeClass, zspage);
   return Atomics.store(heap.words, at + Entry.Location, location);
 }

@@ -120,22 +120,22 @@ function unlinkLive(heap: Heap, request: ScopeName & { readonly handle: Handle }
 }
 
 /** The entries that one hold of the lock has ended: as they are, or inverted for a ghost. */
+const ended = new Int32Array(Limit.Batch);
+
 interface Closing {
   readonly scope: ScopeIndex;
-  readonly ended: Int32Array;
+  /** How many of `ended` are this hold's. */
   count: number;
 }
-
-const ENDED = new Int32Array(Limit.Batch);
 
 /** Frees the members and the row, and returns how many those were. Only the owner calls it, or its rescuer. */
 export function closeScope(heap: Heap, scope: ScopeIndex): number {
   let count = 0;
   for (let hasMore = true; hasMore;) {
-    const closing: Closing = { scope, ended: ENDED, count: 0 };
+    const closing: Closing = { scope, count: 0 };
     hasMore = locked(heap, heap.scopeRecord(scope), endBatch, closing);
     for (let i = 0; i < closing.count; i++) {
-      const entry = closing.ended[i];
+      const entry = ended[i];
       if (entry < 0) reap(heap, ~entry);
       else keep(heap, entry);
       tidy(heap);
@@ -147,7 +147,7 @@ export function closeScope(heap: Heap, scope: ScopeIndex): number {
 }
 
 function endBatch(heap: Heap, closing: Closing): boolean {
-  const { scope, ended } = closing;
+  const { scope } = closing;
   const { words } = heap;
   const record = heap.scopeRecord(scope);
   // The commit. If the thread stops from here on, its recovery finishes the closing.

@@ -11,7 +11,7 @@ import { returnSpares, spareAllowance, stockSpares } from './entries.js';
 import { type Heap, Limit } from './heap.js';
 import { leaveScope } from './members.js';
 import { pageReserve, pagesFree } from './pages.js';
-import { countVacated, drainingOrNew, fullestWithRoom, openZspage, takeSlots, vacateSlot } from './zspages.js';
+import { countVacated, fullestWithRoom, openZspage, takeSlots, vacateSlot, zspageWithRoom } from './zspages.js';
 
 const SHORT_BATCH = 32;
 /** Mixed work seldom refills a class this often with no flush. */
@@ -118,7 +118,7 @@ function flush(heap: Heap, sizeClass: SizeClass): void {
  */
 export function stock(heap: Heap, size: number): number {
   if (size > heap.pageSize) return stockLarge(heap, size);
-  const sizeClass = heap.geometry.byIndex[heap.indexBySize[(size + 15) >> 4]];
+  const sizeClass = heap.classOfSize(size);
   while (heap.ready[sizeClass.index] !== 0) {
     if (isStocked(heap, size)) return size;
     // Another thread has taken this one's slots.
@@ -169,9 +169,7 @@ function batchSize(heap: Heap, { index }: SizeClass): number {
   const wanted = Math.min(cacheBudget >> 8, 64 * heap.cost[index]) << Math.max(0, heap.streak[index] - ONE_WAY_FROM);
   const room = Math.max(0, Math.min(cacheBudget - heap.cacheLoad, cacheBudget >> 2, wanted));
   // Each refill pays for a slice of compaction, so a pool that is short of pages needs many.
-  return room < heap.cost[index]
-    ? 1
-    : Math.min(cacheBudget < heap.fullBudget ? SHORT_BATCH : Limit.Batch, 1 + ((room / heap.cost[index]) | 0));
+  return Math.min(cacheBudget < heap.fullBudget ? SHORT_BATCH : Limit.Batch, 1 + ((room / heap.cost[index]) | 0));
 }
 
 function fill(heap: Heap, order: { sizeClass: SizeClass; word: number; count: number }): boolean {
@@ -179,7 +177,7 @@ function fill(heap: Heap, order: { sizeClass: SizeClass; word: number; count: nu
   const wanted = Math.min(heap.spareCount, order.count);
   const mayOpenMore = heap.cacheBudget === heap.fullBudget;
   let count = 0;
-  let zspage = fullestWithRoom(heap, sizeClass) || drainingOrNew(heap, sizeClass, pagesFor(heap, order.word));
+  let zspage = zspageWithRoom(heap, sizeClass, pagesFor(heap, order.word));
   while (zspage !== 0) {
     count = takeSlots(heap, sizeClass, zspage, slots, count, wanted);
     if (count === wanted) break;

@@ -1,4 +1,5 @@
 /** `withMapped`: a mapping that lasts as long as a function, or as the promise that it returns. */
+import { isThenable } from '../arguments.js';
 import type { Handle } from '../layout/handle.js';
 import type { Heap, Mapping } from './heap.js';
 import { close, map } from './mappings.js';
@@ -25,10 +26,6 @@ export function withMapping<T>(heap: Heap, handle: Handle, writable: boolean, fn
   }
   if (failure !== undefined) throw failure.error;
   return result as T;
-}
-
-function isThenable(value: unknown): value is PromiseLike<unknown> {
-  return typeof (value as Partial<PromiseLike<unknown>> | null | undefined)?.then === 'function';
 }
 
 /** Ends `withMapped`'s use of a mapping, which `fn` or a `detach` may have closed already. */

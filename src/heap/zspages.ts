@@ -112,8 +112,10 @@ function hasRoom(heap: Heap, sizeClass: SizeClass, zspage: PageIndex): boolean {
   return heap.words[heap.pageRecord(zspage) + Page.Used] < sizeClass.objsPerZspage;
 }
 
-/** For a class with no other room: a draining zspage, or a new one of `pages`. Returns 0 if too few pages are free. */
-export function drainingOrNew(heap: Heap, sizeClass: SizeClass, pages: number): PageIndex {
+/** A zspage that has room, which is a new one of `pages` only if need be. Returns 0 if too few pages are free. */
+export function zspageWithRoom(heap: Heap, sizeClass: SizeClass, pages: number): PageIndex {
+  const fullest = fullestWithRoom(heap, sizeClass);
+  if (fullest !== 0) return fullest;
   let draining = firstOnList(heap, sizeClass, List.Draining);
   const zspage = draining !== 0 && hasRoom(heap, sizeClass, draining) ? draining : openZspage(heap, sizeClass, pages);
   if (zspage !== 0) return zspage;

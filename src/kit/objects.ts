@@ -8,7 +8,7 @@ import { leave } from '../heap/with-mapping.js';
 import { handleOf, hasHandle } from '../layout/handle.js';
 import { Entry, Header, Moving, Size, State } from '../layout/words.js';
 import { loadOnce } from '../platform/order.js';
-import { sharedDecoder } from '../platform/text.js';
+import { slicerOf, type Utf8Slicer } from '../platform/text.js';
 import type { Stock } from './room.js';
 
 /** An object's number, from 1 to `maxObjects`, by which a structure can index tables of its own. 0 is none. */
@@ -48,14 +48,14 @@ export const enum Generation {
 export class Objects {
   readonly #heap: Heap;
   readonly #views: readonly DataView[];
-  readonly #decoders: readonly ReturnType<typeof sharedDecoder>[];
+  readonly #slicers: readonly (Utf8Slicer | undefined)[];
   readonly #look: Look;
   #places: Int32Array = new Int32Array(0);
 
   constructor(heap: Heap) {
     this.#heap = heap;
     this.#views = heap.windows.map(({ byteOffset, length }) => new DataView(heap.buffer, byteOffset, length));
-    this.#decoders = heap.windows.map(sharedDecoder);
+    this.#slicers = heap.windows.map(slicerOf);
     this.#look = { place: 0, view: this.#views[0], start: 0, size: 0, together: 0 };
   }
 
@@ -221,6 +221,6 @@ export class Objects {
   /** Decodes UTF-8 that lies together in a pinned object, or returns `undefined` where that needs a private copy. */
   decode(place: Place, offset: number, length: number): string | undefined {
     const start = ((place & Window.Mask) << 4) + offset;
-    return this.#decoders[place >> Window.Shift]?.utf8Slice(start, start + length);
+    return this.#slicers[place >> Window.Shift]?.utf8Slice(start, start + length);
   }
 }

@@ -14,31 +14,29 @@ function demandCoders(): void {
 }
 
 /** Node's own decoder, by the name that `Buffer.prototype.toString` calls it. It starts three times as fast as the web's. */
-interface Utf8Slicer {
-  utf8Slice?(start: number, end: number): string;
+export interface Utf8Slicer {
+  utf8Slice(start: number, end: number): string;
 }
-type NodeBuffer = Buffer & Utf8Slicer;
+
+/** Decodes these bytes where they lie, even in shared memory. Only Node has one. */
+export function slicerOf({ buffer, byteOffset, length }: Uint8Array): Utf8Slicer | undefined {
+  const view = isNode() ? (Buffer.from(buffer, byteOffset, length) as Partial<Utf8Slicer>) : undefined;
+  return view?.utf8Slice && (view as Utf8Slicer);
+}
 
 /** Decodes UTF-8 in one piece of private memory. Browsers refuse shared memory for that. */
 export class TextReader {
   readonly #bytes: Uint8Array<ArrayBuffer>;
-  readonly #buffer: NodeBuffer | undefined;
+  readonly #slicer: Utf8Slicer | undefined;
 
   constructor(memory: ArrayBuffer) {
     this.#bytes = new Uint8Array(memory);
-    const buffer: NodeBuffer | undefined = isNode() ? Buffer.from(memory) : undefined;
-    this.#buffer = buffer?.utf8Slice && buffer;
+    this.#slicer = slicerOf(this.#bytes);
   }
 
   read(start: number, end: number): string {
-    return this.#buffer !== undefined ? this.#buffer.utf8Slice!(start, end) : textOf(this.#bytes.subarray(start, end));
+    return this.#slicer !== undefined ? this.#slicer.utf8Slice(start, end) : textOf(this.#bytes.subarray(start, end));
   }
-}
-
-/** A view that decodes shared memory where it lies, which only Node can. */
-export function sharedDecoder({ buffer, byteOffset, length }: Uint8Array): Required<Utf8Slicer> | undefined {
-  const view: Utf8Slicer | undefined = isNode() ? (Buffer.from(buffer, byteOffset, length) as NodeBuffer) : undefined;
-  return view?.utf8Slice && (view as Required<Utf8Slicer>);
 }
 
 /** A leading U+FEFF is part of the text, and what is not UTF-8 becomes U+FFFD. */

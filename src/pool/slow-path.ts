@@ -79,7 +79,7 @@ export function supply(heap: Heap, size: number): number {
 }
 
 function stockByAnyMeans(heap: Heap, size: number): number {
-  if (heap.pagesOpened > 0 || heap.sweepDebt > 0) compactAhead(heap);
+  compactAhead(heap);
   const word = stock(heap, size);
   return word >= 0 ? word : stockInFullPool(heap, size);
 }
@@ -110,17 +110,19 @@ function compactAndStock(heap: Heap, size: number): number {
 }
 
 export function outOfMemory(heap: Heap, size: number): ZsmallocError {
-  const { words, maxObjects } = heap;
-  if (size > heap.settings.capacity) {
-    return new ZsmallocError(
-      'ERR_ZS_OUT_OF_MEMORY',
-      `Pool ${show(heap.name)} has no room for ${size} bytes: it holds ${heap.settings.capacity} in all. Raise capacity.`,
-    );
-  }
-  const lack =
-    heap.spareCount === 0 && words[Header.EntriesTaken] === maxObjects
-      ? `all ${maxObjects} handles are taken. Free objects, or raise maxObjects.`
-      : `${words[Header.PagesUsed]} of ${pageCount(heap)} pages are in use after compaction, and this size needs ` +
-        `${pagesFor(heap, size > heap.pageSize ? size | Size.Whole : size)} more. Free objects, or raise capacity.`;
-  return new ZsmallocError('ERR_ZS_OUT_OF_MEMORY', `Pool ${show(heap.name)} has no room for ${size} bytes: ${lack}`);
+  return new ZsmallocError(
+    'ERR_ZS_OUT_OF_MEMORY',
+    `Pool ${show(heap.name)} has no room for ${size} bytes: ${lackOf(heap, size)}`,
+  );
+}
+
+function lackOf(heap: Heap, size: number): string {
+  const { words, maxObjects, settings } = heap;
+  if (size > settings.capacity) return `it holds ${settings.capacity} in all. Raise capacity.`;
+  if (heap.spareCount === 0 && words[Header.EntriesTaken] === maxObjects)
+    return `all ${maxObjects} handles are taken. Free objects, or raise maxObjects.`;
+  return (
+    `${words[Header.PagesUsed]} of ${pageCount(heap)} pages are in use after compaction, and this size needs ` +
+    `${pagesFor(heap, size > heap.pageSize ? size | Size.Whole : size)} more. Free objects, or raise capacity.`
+  );
 }
