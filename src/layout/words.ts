@@ -24,7 +24,7 @@ export type Seat = Flavour<'seat'>;
 
 export const MAGIC: number = 0x7a736d61;
 /** Raise this with every change to the meaning of a shared word, the cache's included. */
-export const LAYOUT_VERSION: number = 3;
+export const LAYOUT_VERSION: number = 4;
 
 export const enum Header {
   Magic,
