@@ -2,9 +2,9 @@
 import { type Bytes, type Signal, toFunction } from '../arguments.js';
 import { refuseConstruction } from '../errors.js';
 import { Annex, type Kit, type Pool, Tenancy } from '../kit/index.js';
-import { breathe } from '../platform/clock.js';
 import { INSPECT, type Inspect } from '../platform/host.js';
 import { checkQueue } from './check.js';
+import { iterate } from './iterator.js';
 import { type ChannelOptions, type Message, timeoutOf, toChannelSettings } from './options.js';
 import { Queue } from './queue.js';
 import { countWaiting } from './receive.js';
@@ -12,7 +12,7 @@ import { consumeAsync, consumeSync, receiveAsync, receiveSync, tryReceive } from
 import { patrol, repairQueue } from './repair.js';
 import { close } from './send.js';
 import { sendAsync, sendSync, trySend } from './sending.js';
-import { signalOf } from './waiting.js';
+import { paced, signalOf } from './waiting.js';
 import { CHANNEL, createAnnex, Top } from './words.js';
 
 /**
@@ -67,9 +67,9 @@ export class Channel {
   /** Sends a copy, and waits for room without blocking. One thread's pending sends keep their order. */
   send(message: Bytes | string, options?: { signal?: Signal | undefined }): Promise<void> {
     try {
-      return sendAsync(this.#tenancy, message, signalOf(options)) ?? breathe() ?? Promise.resolve();
+      return paced(sendAsync(this.#tenancy, message, signalOf(options)));
     } catch (error) {
-      return Promise.reject(error);
+      return paced(Promise.reject(error));
     }
   }
 
@@ -84,13 +84,12 @@ export class Channel {
   }
 
   /** Waits for the next message without blocking. `undefined` means that the channel is closed and empty. */
-  async receive(options?: { signal?: Signal | undefined }): Promise<Message | undefined> {
-    const signal = signalOf(options);
-    const message = receiveAsync(this.#tenancy, signal);
-    // Only afterwards, so that calls keep their order.
-    const breath = message instanceof Promise ? undefined : breathe();
-    if (breath !== undefined) await breath;
-    return message;
+  receive(options?: { signal?: Signal | undefined }): Promise<Message | undefined> {
+    try {
+      return paced(receiveAsync(this.#tenancy, signalOf(options)));
+    } catch (error) {
+      return paced(Promise.reject(error));
+    }
   }
 
   /** As `receive`, but blocks this thread. After `timeoutMs` it throws `ERR_ZS_TIMEOUT`. */
@@ -98,27 +97,25 @@ export class Channel {
     return receiveSync(this.#tenancy, timeoutOf(options));
   }
 
-  /** Receives until the channel is closed and empty. Leaving the loop early closes nothing, and loses nothing. */
+  /** Receives until the channel is closed and empty. Ending the iterator, even while it waits, closes and takes nothing. */
   [Symbol.asyncIterator](): AsyncIterableIterator<Message> {
-    const toResult = (value: Message | undefined): IteratorResult<Message> =>
-      value === undefined ? { done: true, value } : { done: false, value };
-    const iterator: AsyncIterableIterator<Message> = {
-      next: () => this.receive().then(toResult),
-      [Symbol.asyncIterator]: () => iterator,
-    };
-    return iterator;
+    return iterate(this.#tenancy);
   }
 
   /**
    * Calls `fn` for each message, one at a time, until the channel is closed and all are handled. A message leaves once
    * `fn` has resolved. If it rejects or the thread dies, the message is delivered again, with `attempt` one higher.
-   * Bytes are lent: do not change them, and copy what you keep.
+   * Bytes are lent: do not change them, and copy what you keep or write to a stream.
    */
-  async consume(
+  consume(
     fn: (message: Message, attempt: number) => unknown,
     options?: { signal?: Signal | undefined },
   ): Promise<void> {
-    await consumeAsync(this.#tenancy, toFunction('fn', fn), signalOf(options));
+    try {
+      return paced(consumeAsync(this.#tenancy, toFunction('fn', fn), signalOf(options)));
+    } catch (error) {
+      return paced(Promise.reject(error));
+    }
   }
 
   /** As `consume`, but blocks this thread, and `fn` must not return a promise. The fastest way to receive. */

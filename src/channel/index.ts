@@ -1,2 +1,5 @@
+/** The entry `zsmalloc/channel`. */
+export type { Bytes, Signal } from '../arguments.js';
+export type { Pool, PoolOptions } from '../kit/index.js';
 export { Channel } from './channel.js';
 export type { ChannelOptions, Message } from './options.js';

@@ -1,12 +1,12 @@
 import { orDefault, toInteger, toOptions } from '../arguments.js';
 import { invalidArgument } from '../errors.js';
-import { type PoolOptions, type Settings, toSettings } from '../kit/index.js';
+import { MAX_CAPACITY, type PoolOptions, type Settings, toSettings } from '../kit/index.js';
 
 /** A message arrives as the kind that was sent. */
 export type Message = string | Uint8Array;
 
 export interface ChannelOptions extends Omit<PoolOptions, 'capacity' | 'maxObjects' | 'maxObjectSize'> {
-  /** Bytes of memory for the messages that wait or are being handled. Senders wait when it is used up. */
+  /** Bytes of memory for the messages that wait or are being handled, rounded up to whole pages. Senders wait when it is used up. */
   capacity: number;
   /** The most messages that wait or are being handled. Default `capacity / 64`. */
   maxMessages?: number | undefined;
@@ -27,7 +27,10 @@ const OPTIONS = [
 
 export function toChannelSettings(given: unknown): { pool: Settings; maxMessages: number } {
   const { maxMessages: wanted, ...options } = toOptions(given, OPTIONS);
-  const pool = toSettings(options);
+  const settings = toSettings(options);
+  // A pool rounds down, but a message as large as the capacity must fit.
+  const pages = Math.ceil((options.capacity as number) / settings.pageSize);
+  const pool = { ...settings, capacity: Math.min(pages * settings.pageSize, MAX_CAPACITY) };
   const slots = pool.capacity / 32;
   const maxMessages = Math.min(slots, toInteger('maxMessages', orDefault(wanted, slots / 2), 1, MAX_MESSAGES));
   // The threads' drafts and caches take objects too.

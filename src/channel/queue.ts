@@ -48,6 +48,11 @@ export class Queue {
   /** When this thread last looked for dead threads, and how often it has had reason to since. */
   patrolledAt: number = 0;
   reasonsToPatrol: number = 0;
+  /** `Finished` when a refused send last patrolled. */
+  finishedAtPatrol: number = 0;
+  /** When this thread last searched the whole pool for room, and how long it leaves that alone afterwards. */
+  searchedAt: number = 0;
+  searchPauseMs: number = 0;
 
   constructor(kit: Kit, repair: (queue: Queue, lock: number) => void) {
     const { annex } = kit;

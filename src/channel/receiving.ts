@@ -10,8 +10,6 @@ import { patrol } from './repair.js';
 import { waitAsync, waitSync } from './waiting.js';
 import { Tag, Top } from './words.js';
 
-const A_MESSAGE = 'a message';
-
 function next(tenancy: Tenancy<Queue>, delivery: Delivery, isStale: boolean): Got {
   if (isStale) tenancy.call(patrol, undefined);
   if (delivery.berth !== 0 || !looksEmpty(tenancy.state)) return tenancy.call(advance, delivery);
@@ -61,7 +59,12 @@ function mayHideMessage({ words }: Queue): boolean {
 export function receiveSync(tenancy: Tenancy<Queue>, timeoutMs: number): Message | undefined {
   const message = attemptReceive(tenancy, false);
   if (message !== WAIT) return message;
-  return waitSync(tenancy.state.arrivalBell, (isStale) => attemptReceive(tenancy, isStale), timeoutMs, A_MESSAGE);
+  return blockForMessage(tenancy.state, (isStale) => attemptReceive(tenancy, isStale), timeoutMs);
+}
+
+/** It also serves this thread's pending sends, which cannot run by themselves meanwhile, and may have that message. */
+function blockForMessage<T>({ arrivalBell, sends }: Queue, attempt: Attempt<T>, timeoutMs: number): T {
+  return waitSync(arrivalBell, (isStale) => (sends.serve(isStale), attempt(isStale)), timeoutMs, 'a message');
 }
 
 export function receiveAsync(
@@ -122,7 +125,7 @@ export function consumeSync(tenancy: Tenancy<Queue>, fn: (message: Message, atte
   try {
     for (;;) {
       let isMore = consumer.attempt(false);
-      if (isMore === WAIT) isMore = waitSync(tenancy.state.arrivalBell, consumer.attempt, Infinity, A_MESSAGE);
+      if (isMore === WAIT) isMore = blockForMessage(tenancy.state, consumer.attempt, Infinity);
       if (!isMore) return;
       if (isThenable(fn(consumer.open(), consumer.delivery.attempt))) {
         throw new ZsmallocError(

@@ -1,8 +1,10 @@
 /** Sends one message: copies it with no lock held, and then appends it under the send lock. */
 import { NO_STOCK, type ObjectNumber, type Stock } from '../kit/index.js';
+import { now } from '../platform/clock.js';
 import { storeRelease } from '../platform/order.js';
 import type { Queue } from './queue.js';
 import { isPatrolDue, patrol } from './repair.js';
+import { mustHoldBack } from './turn.js';
 import { Cell, Top } from './words.js';
 
 export interface Parcel {
@@ -10,9 +12,7 @@ export interface Parcel {
   /** `Tag` bits. */
   readonly kind: number;
   draft: ObjectNumber;
-  /** Whether its sender has waited so long that the others must hold back. */
-  isOverdue: boolean;
-  /** Whether its sender has just napped in vain. */
+  /** Whether its sender has just napped in vain, or has seen in another way that no message leaves. */
   isStale: boolean;
 }
 
@@ -22,8 +22,10 @@ export const enum Sent {
   Closed,
 }
 
-/** A sender that has the turn and has not tried for this long is busy with something else. */
-const TURN_LEASE_MS = 500;
+/** With no more messages than this, a channel that seems full is likely to have its memory in caches or in gaps. */
+const FEW_MESSAGES = 256;
+/** A thread spends at most this share of its time on searching a channel that has messages. */
+const SEARCH_SHARE = 1 / 50;
 
 export function send(queue: Queue, parcel: Parcel): Sent {
   if (queue.words[Top.Closed] !== 0) return Sent.Closed;
@@ -32,7 +34,6 @@ export function send(queue: Queue, parcel: Parcel): Sent {
   if (sent === Sent.Yes) queue.arrivalBell.ring();
   if (sent === Sent.Yes) queue.roomBell.served++;
   if (sent === Sent.Full && queue.isClosed) sent = Sent.Closed;
-  if (parcel.isOverdue) (sent === Sent.Full ? takeTurn : leaveTurn)(queue);
   return sent;
 }
 
@@ -44,7 +45,7 @@ function attempt(queue: Queue, parcel: Parcel): Sent {
   }
   if (isAtLimit(queue, words[Top.SeenFinished]) && isAtLimit(queue, Atomics.load(words, Top.Finished)))
     return Sent.Full;
-  const stock = stockFor(queue, parcel.bytes.length);
+  const stock = stockFor(queue, parcel);
   if (stock === NO_STOCK) return Sent.Full;
   parcel.draft = queue.objects.draft(stock, parcel.bytes);
   if (parcel.draft === 0) return attempt(queue, parcel);
@@ -62,18 +63,36 @@ function isAtLimit({ words, maxMessages }: Queue, finished: number): boolean {
   return ((words[Top.Tail] - finished) | 0) >= maxMessages;
 }
 
-function stockFor({ words, room }: Queue, size: number): Stock {
-  const stock = room.stock(size);
-  // With no message left to leave, waiting would not help.
-  return stock === NO_STOCK && Atomics.load(words, Top.Finished) === words[Top.Tail]
-    ? room.stockAtAnyCost(size)
-    : stock;
+function stockFor(queue: Queue, { bytes, isStale }: Parcel): Stock {
+  const stock = queue.room.stock(bytes.length);
+  return stock === NO_STOCK ? search(queue, bytes.length, isStale) : stock;
+}
+
+/**
+ * Takes the memory that other threads have cached, and that lies between messages. That sweeps the pool, so it is left
+ * out while a long queue is moving, which soon makes room by itself.
+ */
+function search(queue: Queue, size: number, isStale: boolean): Stock {
+  const { words, room } = queue;
+  const messages = (words[Top.Tail] - Atomics.load(words, Top.Finished)) | 0;
+  if (messages === 0) return room.stockAtAnyCost(size);
+  if (messages > FEW_MESSAGES && !isStale) return NO_STOCK;
+  const start = now();
+  if (Math.abs(start - queue.searchedAt) < queue.searchPauseMs) return NO_STOCK;
+  const stock = room.stockAtAnyCost(size);
+  queue.searchedAt = start;
+  queue.searchPauseMs = (now() - start) / SEARCH_SHARE;
+  return stock;
 }
 
 /** Now and then, frees what dead threads hold, and what is lost between messages. Returns whether it has tried. */
-function lookForRoom(queue: Queue, { isStale }: Parcel): boolean {
-  if (!isStale && !isPatrolDue(queue)) return false;
+function lookForRoom(queue: Queue, parcel: Parcel): boolean {
+  if (!parcel.isStale && !isPatrolDue(queue)) return false;
   const { room } = queue;
+  // A caller of `trySend` never naps, so this is how it finds that the channel stands still.
+  const finished = Atomics.load(queue.words, Top.Finished);
+  parcel.isStale ||= finished === queue.finishedAtPatrol;
+  queue.finishedAtPatrol = finished;
   patrol(queue);
   queue.peers.recover();
   if (room.freeablePages > room.pages >> 3) room.compact();
@@ -99,29 +118,6 @@ function append(queue: Queue, { draft, kind }: Parcel): Sent {
   storeRelease(words, Top.Tail, tail + 1);
   queue.call.committed = true;
   return Sent.Yes;
-}
-
-function mustHoldBack(queue: Queue): boolean {
-  const { words } = queue;
-  const turn = Atomics.load(words, Top.Turn);
-  if (turn === 0 || turn === queue.peers.id) return false;
-  // The other sender may be waiting for the very message that this thread is handling.
-  for (const { berth } of queue.deliveries) if (berth !== 0) return false;
-  if (Math.abs((Date.now() - words[Top.TurnAt]) | 0) < TURN_LEASE_MS) return true;
-  Atomics.compareExchange(words, Top.Turn, turn, 0);
-  return false;
-}
-
-/** Keeps small messages from taking each bit of room before a large one has enough. */
-function takeTurn({ words, peers }: Queue): void {
-  const turn = Atomics.load(words, Top.Turn);
-  if (turn !== 0 && turn !== peers.id) return;
-  words[Top.TurnAt] = Date.now();
-  Atomics.compareExchange(words, Top.Turn, 0, peers.id);
-}
-
-export function leaveTurn({ words, peers, roomBell }: Queue): void {
-  if (Atomics.compareExchange(words, Top.Turn, peers.id, 0) === peers.id) roomBell.ring();
 }
 
 export function close(queue: Queue): void {

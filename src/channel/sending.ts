@@ -2,15 +2,12 @@
 import { type Bytes, type Signal, toBytes } from '../arguments.js';
 import { show, ZsmallocError } from '../errors.js';
 import { type Attempt, type Tenancy, WAIT } from '../kit/index.js';
-import { now } from '../platform/clock.js';
 import { sharedText } from '../platform/text.js';
 import type { Queue } from './queue.js';
-import { leaveTurn, type Parcel, send, Sent } from './send.js';
+import { type Parcel, send, Sent } from './send.js';
+import { leaveTurn, TurnClaim } from './turn.js';
 import { waitAsync, waitSync } from './waiting.js';
 import { Tag } from './words.js';
-
-/** A sender that has waited this long takes the turn. */
-const OVERDUE_MS = 2;
 
 function toParcel({ pool }: Queue, message: Bytes | string): Parcel {
   const isText = typeof message === 'string';
@@ -20,7 +17,7 @@ function toParcel({ pool }: Queue, message: Bytes | string): Parcel {
     ? sharedText().encode(message)
     : toBytes('A message that is not a string (see JSON.stringify)', message);
   if (bytes.length > limit) throw tooLarge(pool.name, bytes.length, limit);
-  return { bytes, kind: isText ? Tag.IsText : 0, draft: 0, isOverdue: false, isStale: false };
+  return { bytes, kind: isText ? Tag.IsText : 0, draft: 0, isStale: false };
 }
 
 function tooLarge(name: string, size: number, limit: number): ZsmallocError {
@@ -36,24 +33,40 @@ function offer(tenancy: Tenancy<Queue>, parcel: Parcel): boolean {
   throw new ZsmallocError('ERR_ZS_CLOSED', `Channel ${show(tenancy.pool.name)} is closed, and takes no more messages.`);
 }
 
-/** Its clock starts at its first attempt, and not while it stands in line. */
-function offerAgain(tenancy: Tenancy<Queue>, parcel: Parcel): Attempt<void> {
-  let start: number | undefined;
-  return (isStale: boolean): void | typeof WAIT => {
-    start ??= now();
-    parcel.isStale = isStale;
-    parcel.isOverdue ||= isStale || now() - start > OVERDUE_MS;
+/** A send that has to wait. */
+class WaitingSend {
+  readonly #tenancy: Tenancy<Queue>;
+  readonly #parcel: Parcel;
+  /** It starts at the first attempt, and not while the send stands in its thread's line. */
+  #claim: TurnClaim | undefined;
+
+  constructor(tenancy: Tenancy<Queue>, parcel: Parcel) {
+    this.#tenancy = tenancy;
+    this.#parcel = parcel;
+  }
+
+  readonly attempt: Attempt<void> = (isStale) => {
+    this.#parcel.isStale = isStale;
     try {
-      return offer(tenancy, parcel) ? undefined : WAIT;
+      if (!offer(this.#tenancy, this.#parcel)) {
+        (this.#claim ??= new TurnClaim()).renew(this.#tenancy.state, isStale);
+        return WAIT;
+      }
     } catch (error) {
-      giveUp(tenancy, parcel);
+      this.end();
       throw error;
     }
+    return this.end();
   };
-}
 
-function giveUp(tenancy: Tenancy<Queue>, { isOverdue }: Parcel): void {
-  if (isOverdue) tenancy.settle(leaveTurn, undefined);
+  /** Gives up the turn, if it has that. */
+  readonly end = (): void => {
+    try {
+      if (this.#claim?.isOverdue) this.#tenancy.settle(leaveTurn, undefined);
+    } catch {
+      // The turn lapses by itself, and the caller must learn whether its message was sent.
+    }
+  };
 }
 
 /** It does not pass this thread's pending sends. */
@@ -65,15 +78,22 @@ export function trySend(tenancy: Tenancy<Queue>, message: Bytes | string): boole
 }
 
 export function sendSync(tenancy: Tenancy<Queue>, message: Bytes | string, timeoutMs: number): void {
-  const { sends, roomBell } = tenancy.state;
+  const { sends, receives, roomBell } = tenancy.state;
   const parcel = toParcel(tenancy.state, message);
   if (sends.isEmpty && offer(tenancy, parcel)) return;
   tenancy.demandOpen();
-  const again = offerAgain(tenancy, parcel);
+  // A receive may overwrite the memory in which a string was encoded.
+  if (!receives.isEmpty) parcel.bytes = new Uint8Array(parcel.bytes);
+  const waiting = new WaitingSend(tenancy, parcel);
+  const attempt: Attempt<void> = (isStale) => {
+    // This thread's pending calls cannot run by themselves while it blocks.
+    receives.serve(isStale);
+    return sends.serve(isStale) ? waiting.attempt(isStale) : WAIT;
+  };
   try {
-    waitSync(roomBell, (isStale) => (sends.serve(isStale) ? again(isStale) : WAIT), timeoutMs, 'room in the channel');
+    waitSync(roomBell, attempt, timeoutMs, 'room in the channel');
   } catch (error) {
-    giveUp(tenancy, parcel);
+    waiting.end();
     throw error;
   }
 }
@@ -87,9 +107,8 @@ export function sendAsync(
   const parcel = toParcel(tenancy.state, message);
   if (sends.isEmpty && offer(tenancy, parcel)) return undefined;
   tenancy.demandOpen();
-  const waiting = waitAsync(tenancy, roomBell, sends, offerAgain(tenancy, parcel), signal, () =>
-    giveUp(tenancy, parcel),
-  );
+  const { attempt, end } = new WaitingSend(tenancy, parcel);
+  const waiting = waitAsync(tenancy, roomBell, sends, attempt, signal, end);
   // The caller may change its bytes as soon as this returns.
   if (waiting !== undefined) parcel.bytes = new Uint8Array(parcel.bytes);
   return waiting;

@@ -2,11 +2,22 @@
 import { type Signal, toOptions, toSignal } from '../arguments.js';
 import { ZsmallocError } from '../errors.js';
 import { type Attempt, type Bell, type Line, type Tenancy, WAIT } from '../kit/index.js';
-import { Deadline } from '../platform/clock.js';
+import { breathe, Deadline } from '../platform/clock.js';
 import type { Queue } from './queue.js';
 
 export function signalOf(options: unknown): Signal | undefined {
   return options === undefined ? undefined : toSignal(toOptions(options, ['signal']).signal);
+}
+
+/**
+ * The promise of a public call that has begun. Now and then it settles only once the event loop has turned, so that no
+ * loop of calls starves timers, however they end.
+ */
+export function paced<T>(result: T | Promise<T>): Promise<T> {
+  const breath = breathe();
+  // Every call that waits takes the same steps, so that they settle in their order.
+  if (result instanceof Promise) return result.finally(() => breath);
+  return breath === undefined ? Promise.resolve(result) : breath.then(() => result);
 }
 
 export function waitSync<T>(bell: Bell, attempt: Attempt<T>, timeoutMs: number, what: string): T {

@@ -18,10 +18,17 @@ export const enum Top {
   MaxMessages,
   /** Truth. It changes under the send lock. */
   Closed,
-  /** The id of a sender that has waited long, for which the others hold back; or 0. Only advice. */
+  /** The id of the sender that has waited longest, or 0. This and the next four words are only advice. */
   Turn,
-  /** When that sender last tried, in the wall clock's milliseconds. */
+  /** When that sender last tried, in the wall clock's milliseconds, and for how long after that it keeps the turn. */
   TurnAt,
+  TurnLease,
+  /** 1 while it lets the others pass. */
+  TurnYields,
+  /** The value that it drew from `Tickets`. */
+  TurnTicket,
+  /** Counts the sends that have asked for the turn. */
+  Tickets,
   SendLock = 32,
   /** Truth: one more than `Tail` while the message in the ring at `Tail` is live but not yet sent. */
   Pending,

@@ -1,10 +1,11 @@
 import type { Signal } from '../arguments.js';
+import { onAbort } from '../platform/abort.js';
 import { type Bell, WAIT } from './bell.js';
 
 /** `isStale` says that a nap has just ended with no ring: the time to look for dead threads. */
 export type Attempt<T> = (isStale: boolean) => T | typeof WAIT;
 
-/** Returns whether it has settled its promise. */
+/** Returns whether it has settled its promise and left the line. */
 type Waiter = (isStale: boolean) => boolean;
 
 /** One thread's asynchronous calls that wait on a bell, served in the order in which they came. */
@@ -23,16 +24,21 @@ export class Line {
     return this.#first === undefined;
   }
 
-  /** Settles as `attempt` does, once it is first in line and need not wait. `onAbort` undoes what the attempts did. */
-  join<T>(owner: Owner, attempt: Attempt<T>, signal: Signal | undefined, onAbort?: () => void): Promise<T> {
+  /** Settles as `attempt` does, once it is first in line and need not wait. `undo` undoes what the attempts did. */
+  join<T>(owner: Owner, attempt: Attempt<T>, signal: Signal | undefined, undo?: () => void): Promise<T> {
     return new Promise((resolve, reject): void => {
+      const leave = (): void => {
+        this.#remove(place);
+        stopListening();
+      };
       const abort = (): void => {
+        leave();
         reject(signal?.reason);
-        place.waiter = undefined;
-        this.wake();
-        onAbort?.();
+        undo?.();
       };
       const waiter = (isStale: boolean): boolean => {
+        // An earlier listener of the signal may have led here, or have kept the event from this call.
+        if (signal?.aborted) return (abort(), true);
         try {
           const result = attempt(isStale);
           if (result === WAIT) return false;
@@ -40,11 +46,14 @@ export class Line {
         } catch (error) {
           reject(error);
         }
-        signal?.removeEventListener('abort', abort);
+        leave();
         return true;
       };
-      const place: Place = { owner, waiter, next: undefined };
-      signal?.addEventListener('abort', abort, { once: true });
+      const stopListening = onAbort(signal, (): void => {
+        if (place === this.#first) this.wake();
+        abort();
+      });
+      const place: Place = { owner, waiter, previous: this.#last, next: undefined };
       if (this.#last === undefined) this.#first = place;
       else this.#last.next = place;
       this.#last = place;
@@ -52,7 +61,8 @@ export class Line {
         if (this.#interrupt === undefined) this.#attend(false);
       } catch (error) {
         // A call that has failed must not be served later.
-        place.waiter = undefined;
+        leave();
+        undo?.();
         throw error;
       }
     });
@@ -60,25 +70,34 @@ export class Line {
 
   /** Serves all that need not wait. Returns whether the line is empty then. */
   serve(isStale: boolean): boolean {
-    if (this.#first === undefined) return true;
-    while (this.#first !== undefined && (this.#first.waiter?.(isStale) ?? true)) this.#first = this.#first.next;
-    if (this.#first !== undefined) return false;
-    this.#last = undefined;
+    if (this.isEmpty) return true;
+    while (this.#first !== undefined) if (!this.#first.waiter(isStale)) return false;
     this.wake();
     return true;
   }
 
   /** Lets the calls of owners that have closed fail, wherever they stand. */
   dismissClosed(): void {
-    for (let place = this.#first; place !== undefined; place = place.next) {
-      if (!place.owner.isOpen && place.waiter?.(false)) place.waiter = undefined;
-    }
+    const closed: Place[] = [];
+    for (let place = this.#first; place !== undefined; place = place.next) if (!place.owner.isOpen) closed.push(place);
+    for (const { waiter } of closed) waiter(false);
     this.wake();
   }
 
   /** Has the line look again soon. */
   wake(): void {
     this.#interrupt?.();
+  }
+
+  /** It does nothing the second time. */
+  #remove(place: Place): void {
+    const { previous, next } = place;
+    if (previous === undefined && place !== this.#first) return;
+    if (previous === undefined) this.#first = next;
+    else previous.next = next;
+    if (next === undefined) this.#last = previous;
+    else next.previous = previous;
+    place.previous = place.next = undefined;
   }
 
   #attend(isStale: boolean): void {
@@ -95,7 +114,7 @@ interface Owner {
 
 interface Place {
   readonly owner: Owner;
-  /** None once it is over. */
-  waiter: Waiter | undefined;
+  readonly waiter: Waiter;
+  previous: Place | undefined;
   next: Place | undefined;
 }

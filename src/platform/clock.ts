@@ -126,21 +126,30 @@ export function sleepAsync(
 }
 
 const LONGEST_TURN_MS = 8;
+/** For when a test has stopped the clock. */
+const LONGEST_TURN_CALLS = 2 ** 16;
 let turnStart = 0;
+let turnCalls = 0;
+/** All callers share it, so that they go on in the order in which they came. */
+let nextTurn: Promise<void> | undefined;
 
 /**
  * For asynchronous work that may never have to wait. Every few milliseconds it returns a promise that lets the event
  * loop run, since timers and signals would otherwise starve.
  */
 export function breathe(): Promise<void> | undefined {
-  if (Math.abs(Date.now() - turnStart) < LONGEST_TURN_MS) return undefined;
-  return new Promise((resolve: () => void): void => {
-    const resume = (): void => {
-      turnStart = Date.now();
-      resolve();
-    };
-    if (soon !== undefined) soon(resume);
-    else if (startTimer !== undefined) startTimer(resume, 0);
-    else resume();
-  });
+  if (nextTurn !== undefined) return nextTurn;
+  if (++turnCalls < LONGEST_TURN_CALLS && Math.abs(Date.now() - turnStart) < LONGEST_TURN_MS) return undefined;
+  let resolve: () => void;
+  const turn = new Promise<void>((settle) => (resolve = settle));
+  const resume = (): void => {
+    turnStart = Date.now();
+    turnCalls = 0;
+    nextTurn = undefined;
+    resolve();
+  };
+  if (soon !== undefined) soon(resume);
+  else if (startTimer !== undefined) startTimer(resume, 0);
+  else return undefined;
+  return (nextTurn = turn);
 }

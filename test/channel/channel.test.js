@@ -29,6 +29,10 @@ test('a message arrives as the kind that was sent, from empty to the capacity', 
   expect(inspect(channel)).toMatch(/^Channel \{.*size: 0/s);
 });
 
+test.each([10e6, 40_001])('a channel of %i bytes takes a message of that size', (capacity) => {
+  expect(create({ capacity }).trySend(new Uint8Array(capacity))).toBe(true);
+});
+
 test('bad input is refused at once, with a code', async () => {
   const channel = create();
   for (const message of [1, null, {}, [1], '\ud800']) {

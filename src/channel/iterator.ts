@@ -1,0 +1,58 @@
+/** The channel's asynchronous iterator, whose `return` and `throw` cancel the calls of `next` that wait. */
+import type { Signal } from '../arguments.js';
+import type { Tenancy } from '../kit/index.js';
+import { breathe } from '../platform/clock.js';
+import type { Message } from './options.js';
+import type { Queue } from './queue.js';
+import { receiveAsync } from './receiving.js';
+
+/** A signal for the one listener that `onAbort` adds. An AudioWorklet has no `AbortController`. */
+class Stop implements Signal {
+  aborted: boolean = false;
+  readonly reason: symbol = Symbol('stopped');
+  #listener: (() => void) | undefined;
+
+  addEventListener(_: 'abort', listener: () => void): void {
+    this.#listener = listener;
+  }
+
+  removeEventListener(): void {
+    this.#listener = undefined;
+  }
+
+  abort(): void {
+    this.aborted = true;
+    this.#listener?.();
+  }
+}
+
+export function iterate(tenancy: Tenancy<Queue>): AsyncIterableIterator<Message> {
+  const stop = new Stop();
+  const iterator: AsyncIterableIterator<Message> = {
+    async next(): Promise<IteratorResult<Message>> {
+      // Before the take, since a stream that is destroyed during the pause would drop the message.
+      const breath = breathe();
+      if (breath !== undefined) await breath;
+      try {
+        const received = stop.aborted ? undefined : receiveAsync(tenancy, stop);
+        const value = received instanceof Promise ? await received : received;
+        return value === undefined ? { done: true, value } : { done: false, value };
+      } catch (error) {
+        if (error === stop.reason) return { done: true, value: undefined };
+        throw error;
+      }
+    },
+    async return(value?: unknown): Promise<IteratorResult<Message>> {
+      stop.abort();
+      await breathe();
+      return { done: true, value: await value };
+    },
+    async throw(error?: unknown): Promise<never> {
+      stop.abort();
+      await breathe();
+      throw error;
+    },
+    [Symbol.asyncIterator]: () => iterator,
+  };
+  return iterator;
+}
