@@ -119,7 +119,7 @@ export class Heap implements Locker {
   sweepDebt: number = 0;
   /** While this is set, the pages that this thread frees count as long disused. */
   freesForRelease: boolean = false;
-  /** Before when this thread trusts `Alert.Swept`, and the calls that it has made under that alert. */
+  /** Before when this thread trusts `Alert.Swept`, and the calls that it has made under `Alert.NoCaching`. */
   nextSweepAt: number = 0;
   callsSinceSweep: number = 0;
   /** An object that has no slot yet, and whose handle nobody will get if the call throws. */

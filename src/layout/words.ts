@@ -84,8 +84,13 @@ export const enum Header {
 export const enum Alert {
   Destroyed = 1,
   FewEntries = 2,
-  /** A thread has taken all cached slots. Until this is lowered nobody caches any, so it need not look again. */
-  Swept = 4,
+  /** A thread is taking, or has taken, the slots out of all thread caches. Until this is lowered nobody caches any. */
+  NoCaching = 4,
+  /** A search for cached slots has begun and ended while `NoCaching` was raised, so another would find none. */
+  Swept = 8,
+  /** The seat of the last thread to begin such a search. Only that thread may raise `Swept`. */
+  SweeperShift = 4,
+  SweeperMask = 0x3ff0,
 }
 
 /** A class's record. All but the lock is derived. */

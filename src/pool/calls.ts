@@ -27,7 +27,7 @@ function attend(heap: Heap): void {
   if (isDestroyed(heap)) throw closedError(heap.name, 'destroyed');
   if (heap.unwitnessed !== 0 && publishWitness(heap.threads, heap.id)) heap.unwitnessed = 0;
   if (heap.unfinished !== 0) recover(heap, true);
-  if (heap.words[Header.Alert] & Alert.Swept) countSlowCall(heap);
+  if (heap.words[Header.Alert] & Alert.NoCaching) countSlowCall(heap);
   if (heap.words[Header.Alert] !== 0) giveBackExcess(heap);
 }
 

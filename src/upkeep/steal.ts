@@ -12,7 +12,7 @@ import type { SizeClass } from '../layout/size-classes.js';
 import { Alert, Entry, type EntryIndex, Header, Moving, State } from '../layout/words.js';
 import { now } from '../platform/clock.js';
 import { Phase } from '../sync/claims.js';
-import { locked } from '../sync/lock.js';
+import { Lock, locked } from '../sync/lock.js';
 
 const SLOTS_PER_HOLD = 256;
 const PAUSE_LOADS = 2000;
@@ -24,13 +24,17 @@ interface Haul {
   readonly entries: EntryIndex[];
 }
 
-/** Returns whether it found any. The caller has given back its own. */
+/**
+ * Returns false if this thread is alone. Otherwise memory may have come free, through this search or another thread's.
+ * The caller has given back its own slots.
+ */
 export function stealSlots(heap: Heap): boolean {
   const { words } = heap;
   const start = now();
   if (!hasCompany(heap)) return false;
-  if (words[Header.Alert] & Alert.Swept && start < heap.nextSweepAt) return false;
-  Atomics.or(words, Header.Alert, Alert.Swept);
+  if (words[Header.Alert] & Alert.Swept && start < heap.nextSweepAt) return true;
+  const sweeper = heap.seat << Alert.SweeperShift;
+  changeAlert(heap, (alert) => (alert & ~Alert.SweeperMask) | Alert.NoCaching | sweeper);
   heap.callsSinceSweep = 0;
   const hauls = new Map<SizeClass, Haul>();
   for (let entry = Atomics.load(words, Header.EntryTop); entry > 0; entry--) {
@@ -42,15 +46,28 @@ export function stealSlots(heap: Heap): boolean {
     if (haul.entries.push(entry) === SLOTS_PER_HOLD) locked(heap, heap.classRecord(sizeClass), steal, haul);
   }
   for (const haul of hauls.values()) locked(heap, heap.classRecord(haul.sizeClass), steal, haul);
+  // Another thread may have emptied slots that this search no longer saw, and be about to free their pages.
+  for (const sizeClass of heap.geometry.classes) {
+    const lock = heap.classRecord(sizeClass);
+    if (Atomics.load(words, lock) !== Lock.Free) locked(heap, lock, (): void => {}, undefined);
+  }
+  // If the thread dies before this, the next thread in need searches for itself.
+  changeAlert(heap, (alert) => ((alert & Alert.SweeperMask) === sweeper ? alert | Alert.Swept : alert));
   heap.nextSweepAt = start + (now() - start) / SHARE_OF_TIME;
-  return hauls.size > 0;
+  return true;
 }
 
-/** Counts a call under `Alert.Swept`, and lowers that once such slow calls have cost about as much as another search would. */
+function changeAlert({ words }: Heap, change: (alert: number) => number): void {
+  let alert: number;
+  do alert = Atomics.load(words, Header.Alert);
+  while (Atomics.compareExchange(words, Header.Alert, alert, change(alert)) !== alert);
+}
+
+/** Counts a call under `Alert.NoCaching`, and lowers that once such slow calls have cost about as much as another search would. */
 export function countSlowCall(heap: Heap): void {
   if (++heap.callsSinceSweep < 64 + (heap.words[Header.EntryTop] >> 5)) return;
   heap.callsSinceSweep = 0;
-  Atomics.and(heap.words, Header.Alert, ~Alert.Swept);
+  Atomics.and(heap.words, Header.Alert, ~(Alert.NoCaching | Alert.Swept | Alert.SweeperMask));
 }
 
 function hasCompany({ threads, seat }: Heap): boolean {

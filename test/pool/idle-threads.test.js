@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { Pool } from 'zsmalloc';
-import { MiB, SEED, sharedWords, spawn } from '../support/helpers.js';
+import { MiB, SEED, sharedWords, spawn, until } from '../support/helpers.js';
 
 /** Fills its cache, sleeps as a piscina worker does, and then goes on with what was taken from under it. */
 function workAndSleep(lib, { buffer, seed, count, alarm }, post) {
@@ -57,4 +57,39 @@ test('what another thread frees in a full pool can be had at once', async () => 
   expect(pool.tryMalloc(4096)).toBeUndefined();
   for (Atomics.store(steps, 0, 1); Atomics.load(steps, 0) !== 2;);
   expect(pool.tryMalloc(4096)).toBeDefined();
+});
+
+test("two threads in need both get what an idle thread's cache holds", async () => {
+  const [rounds, pages] = [40, 272];
+  const pool = Pool.create({ capacity: 512 * MiB, maxObjectSize: 2 * MiB });
+  const fillers = Array.from({ length: 256 }, () => pool.malloc(2 * MiB));
+  pool.free(fillers.pop());
+  pool.free(fillers.pop());
+  // The search for cached slots passes these many handles first, so the other thread arrives while it lasts.
+  const small = Array.from({ length: (1024 - 563) * 128 }, () => pool.malloc(32));
+  const [ROUND, DONE, FREED] = [0, 1, 2];
+  const steps = sharedWords(3);
+  const ask = (lib, data) => {
+    const own = lib.Pool.attach(data.buffer);
+    let refusals = 0;
+    for (let round = 1; round <= data.rounds; round++) {
+      while (Atomics.load(data.steps, 0) < round);
+      const handle = own.tryMalloc(data.pages * 4096);
+      for (Atomics.add(data.steps, 1, 1); Atomics.load(data.steps, 1) < 2 * round;);
+      if (handle === undefined) refusals++;
+      else own.free(handle);
+      Atomics.add(data.steps, 2, 1);
+    }
+    return refusals;
+  };
+  const askers = [1, 2].map(() => spawn(ask, { buffer: pool.buffer, steps, rounds, pages }));
+  for (let round = 1; round <= rounds; round++) {
+    // Calls lower the alert under which nobody caches. Then one freed slot of each of many classes stays cached.
+    for (let i = 0; i < 3000; i++) pool.has(small[0]);
+    for (let size = 48; size < 1400; size += 16) pool.free(pool.malloc(size));
+    Atomics.store(steps, ROUND, round);
+    await until(() => Atomics.load(steps, FREED) === 2 * round && steps[DONE] === 2 * round, 'both have asked');
+  }
+  expect(await Promise.all(askers.map((worker) => worker.result))).toEqual([0, 0]);
+  pool.check();
 });
