@@ -56,6 +56,8 @@ function repairEntries(heap: Heap): void {
 /** Other classes go on working, but no page and no location enters or leaves this class without its lock. */
 function repairClass(heap: Heap, sizeClass: SizeClass): void {
   const { words } = heap;
+  // A mover may have died between its commit and its count of the move. Its old slot becomes free only below.
+  Atomics.add(words, Header.Moves, 1);
   const pages: PageIndex[] = [];
   for (let page = words[Header.PageTop]; page > 0; page--) if (heap.classOfPage(page) === sizeClass) pages.push(page);
 
