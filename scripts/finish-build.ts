@@ -33,6 +33,7 @@ function embedWorker(): void {
     minifyWhitespace: true,
     lineLimit: 160,
     legalComments: 'inline',
+    define: { 'import.meta.url': 'undefined' },
     write: false,
   }).outputFiles;
   writeFileSync(

@@ -3,7 +3,7 @@ import { wrap } from 'comlink';
 import { orDefault, toOptions } from '../arguments.js';
 import { invalidArgument, printable, show, ZsmallocError } from '../errors.js';
 import { after } from '../platform/clock.js';
-import { findKoffi } from '../platform/discard.js';
+import { findKoffi } from '../platform/ffi.js';
 import { heapOf, type Pool } from '../pool/pool.js';
 import type { ThreadTable } from '../sync/claims.js';
 import { fromReply, type Orders, type Reply, type Service } from './protocol.js';
@@ -123,9 +123,12 @@ export async function startCompactor(pool: Pool, options: CompactorOptions = {})
   const orders: Orders = {
     threshold,
     releaseMemory,
-    koffiPath: releaseMemory ? findKoffi(import.meta.url) : undefined,
+    koffiPath: releaseMemory ? findKoffi() : undefined,
   };
   if (given.worker !== undefined) return connect(pool, adoptOnce(given.worker), orders);
+  if (globalThis.process?.permission?.has('worker') === false) {
+    throw new ZsmallocError('ERR_ZS_UNSUPPORTED', 'The compactor is a worker thread. Start Node with --allow-worker.');
+  }
   const [best, fallback] = spawners();
   try {
     return await connect(pool, best(), orders);

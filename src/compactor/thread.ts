@@ -2,6 +2,7 @@
 import type { Endpoint } from 'comlink';
 import { invalidArgument } from '../errors.js';
 import { builtin } from '../platform/host.js';
+import { nodeWorkerOptions } from './node-options.js';
 import { nodeEndpoint } from './protocol.js';
 import { WORKER_SOURCE } from './worker-source.js';
 
@@ -22,10 +23,7 @@ export interface Thread {
 /** The ways to start the worker here, best first. */
 export function spawners(): (() => Thread)[] {
   const threads = builtin('worker_threads');
-  // The script needs none of the application's loaders and preloads.
-  // Its garbage is all short-lived, and would otherwise come to hold tens of megabytes.
-  const options = { eval: true, execArgv: [], resourceLimits: { maxYoungGenerationSizeMb: 2 } };
-  if (threads !== undefined) return [() => adopt(new threads.Worker(WORKER_SOURCE, options))];
+  if (threads !== undefined) return [() => adopt(new threads.Worker(WORKER_SOURCE, nodeWorkerOptions()))];
   return [
     // Bundlers look for just this expression, and a strict CSP allows what it starts.
     () => adopt(new Worker(new URL('../../workers/compactor.js', import.meta.url), { type: 'module' })),

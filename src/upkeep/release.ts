@@ -95,10 +95,14 @@ function releaseRun(heap: Heap, release: Release): void {
   while ((first - from) * pageSize < discarder.pageSize && isFree(from - 1)) from--;
   while ((to - end) * pageSize < discarder.pageSize && isFree(to)) to++;
   const bytes = discarder.discard(heap.layout.pageZeroByte + from * pageSize, (to - from) * pageSize);
-  for (let page = first; page < end; page++) words[heap.pageRecord(page) + Page.Used] = 0;
-  words[Header.PagesResident] -= end - first;
-  release.bytes += Math.min(bytes, (end - first) * pageSize);
-  releaseRecords(heap, discarder, first, end);
+  // Pages that the system refused to take count as freed just now, so they are tried again once they are disused.
+  const stamp = bytes < 0 ? words[Header.Tick] + 1 : 0;
+  for (let page = first; page < end; page++) words[heap.pageRecord(page) + Page.Used] = stamp;
+  if (bytes >= 0) {
+    words[Header.PagesResident] -= end - first;
+    release.bytes += Math.min(bytes, (end - first) * pageSize);
+    releaseRecords(heap, discarder, first, end);
+  }
   release.hasWaiters = (words[Header.PageLock] & Lock.Waiters) !== 0;
 }
 

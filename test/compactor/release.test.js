@@ -4,6 +4,8 @@ import { Pool } from 'zsmalloc';
 import { SharedCache } from 'zsmalloc/cache';
 import { Channel } from 'zsmalloc/channel';
 import { startCompactor } from 'zsmalloc/compactor';
+import { releaseDisused } from '../../dist/src/upkeep/release.js';
+import * as internals from '../support/internals.js';
 import { Header } from '../../src/layout/words.ts';
 import { bytesOf, fragment, inProcess, MiB, same, seeded, until } from '../support/helpers.js';
 
@@ -75,6 +77,17 @@ describe.runIf(process.platform === 'linux')('on Linux', () => {
       released = bytesReleased;
     }
     await until(async () => (await compactor.stats()).bytesReleased > 6 * MiB, 'the idle pool has shrunk');
+  });
+
+  test('pages that the system refuses are not counted, and are tried again', () => {
+    const pool = internals.Pool.create({ capacity: MiB });
+    const heap = internals.heapOf(pool);
+    for (const handle of Array.from({ length: 100 }, () => pool.malloc(4096))) pool.free(handle);
+    pool.stats();
+    const release = (discard) => releaseDisused(heap, { pageSize: 4096, discard }, Infinity);
+    const accept = (_, length) => length;
+    expect([release(() => -1), release(accept), release(accept)]).toEqual([0, 100 * 4096, 0]);
+    pool.check();
   });
 
   test('it serves a cache and a channel', async () => {
