@@ -17,8 +17,8 @@ export async function run(cwd, program, ...args) {
 
 /** A file of the runtimes and tools that only the trials use. */
 export function installed(path) {
-  const file = join(root, 'test/runtimes/node_modules', path);
-  if (!existsSync(file)) throw new Error(`${path} is missing. Run: npm run install:trials`);
+  const file = ['programs', 'node_modules'].map((folder) => join(root, 'test/runtimes', folder, path)).find(existsSync);
+  if (file === undefined) throw new Error(`${path} is missing. Run: npm run install:trials`);
   return file;
 }
 

@@ -1,4 +1,13 @@
-import { copyFileSync, cpSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import {
+  copyFileSync,
+  cpSync,
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { build } from 'esbuild';
@@ -134,6 +143,17 @@ test.each([
   });
   expect(warnings).toEqual([]);
   expect(await run('/', node, outfile)).toBe('100 pages freed\n');
+});
+
+test('every relative link in the shipped docs leads to a shipped file', () => {
+  const shipped = join(app, 'node_modules/zsmalloc');
+  const pages = readdirSync(shipped, { recursive: true }).filter((file) => file.endsWith('.md'));
+  const broken = pages.flatMap((page) =>
+    [...readFileSync(join(shipped, page), 'utf8').matchAll(/\]\((?!https:)([^)#]+)/g)]
+      .filter(([, target]) => !existsSync(join(shipped, page, '..', target)))
+      .map(([, target]) => `${page}: ${target}`),
+  );
+  expect([pages.length > 5, broken]).toEqual([true, []]);
 });
 
 test("the allocator's entry loads no dependency", async () => {

@@ -65,7 +65,7 @@ describe("Windows' Node under Wine", () => {
     const path = join(tempFolder(), 'output');
     const file = openSync(path, 'w');
     const options = { cwd: app, env, stdio: ['ignore', file, file], timeout: 100_000 };
-    const { status } = spawnSync('wine', [installed('node-windows/bin/node.exe'), ...args], options);
+    const { status } = spawnSync('wine', [installed('node-windows/node.exe'), ...args], options);
     closeSync(file);
     expect(status, readFileSync(path, 'utf8')).toBe(0);
     return readFileSync(path, 'utf8');
