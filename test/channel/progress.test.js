@@ -5,7 +5,7 @@ import { MiB, SEED, seeded, sharedWords, spawn, until } from '../support/helpers
 import { alwaysFinishes, PAGE, PAGES, randomProgram, SIZES, THREADS } from './ideal-queue.js';
 
 const KiB = 1024;
-const PROGRAMS = Number(process.env.PROGRAMS ?? 100);
+const PROGRAMS = Number(process.env.PROGRAMS ?? 400);
 
 /** Runs each list of steps that it is given, and answers with the sizes that it has sent and received. */
 function interpreter(lib, _, post) {
