@@ -89,8 +89,8 @@ export const enum Alert {
   /** A search for cached slots has begun and ended while `NoCaching` was raised, so another would find none. */
   Swept = 8,
   /** The seat of the last thread to begin such a search. Only that thread may raise `Swept`. */
-  SweeperShift = 4,
-  SweeperMask = 0x3ff0,
+  SweeperShift = 12,
+  SweeperMask = 0x3ff000,
 }
 
 /** A class's record. All but the lock is derived. */
