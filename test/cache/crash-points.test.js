@@ -141,7 +141,23 @@ describe('a thread killed at every store', () => {
       assert.equal(other.pool.stats().objects, other.size, `a marker leaked at step ${point}`);
       assertWhole(other, {}, [undefined, SMALL]);
     }
-    expect(point).toBeGreaterThan(20);
+    expect(point).toBeGreaterThan(10);
+  });
+
+  test.each([
+    ['delete', (cache) => cache.delete('key')],
+    ['deletePrefix', (cache) => cache.deletePrefix('k')],
+  ])('a load ends after a %s of its key, and is not stored if that was complete', async (_, run) => {
+    let point = 0;
+    for (let stopped = true; stopped;) {
+      const { other, thread, victim } = stage('set of a new key');
+      const result = other.namespace('', { encoding: 'bytes' }).fetch('key', () => SMALL);
+      ({ stopped } = thread.stopAt('kill', ++point, () => run(victim)));
+      assert(same(await result, SMALL));
+      other.recover();
+      assertWhole(other, {}, stopped ? [undefined, SMALL] : [undefined]);
+    }
+    expect(point).toBeGreaterThan(4);
   });
 
   test('recovery itself', () => {

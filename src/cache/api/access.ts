@@ -1,14 +1,16 @@
 import type { Bytes } from '../../arguments.js';
-import { corrupt, show, ZsmallocError } from '../../errors.js';
+import { corrupt, hasCode, show, ZsmallocError } from '../../errors.js';
 import { type Annex, type Kit, Tenancy } from '../../kit/index.js';
+import { underLock } from '../calls/claims.js';
 import { type AS_TEXT, expiryOfKey, Found, load, peek, read, type Target } from '../calls/read.js';
-import { Action, apply, type Expected, fullError, Outcome, refuseOversize } from '../calls/store.js';
+import { Action, apply, type Expected, fullError, isExpected, Outcome, refuseOversize } from '../calls/store.js';
 import { advance, type Copy, copyRecords, type Cursor, listKeys, removeAll } from '../calls/walk.js';
 import { type Sweep, sweepStripe } from '../eviction/expiry.js';
 import { keyOf } from '../records/key.js';
 import type { CacheRecord } from '../records/record.js';
 import { putValue, takeString, takeValue, toValueBytes, valueLength } from '../records/value.js';
-import { type Marker, markerBytes } from '../table/markers.js';
+import { logClear } from '../table/clears.js';
+import { changeCount } from '../table/markers.js';
 import { followRecoveries, mendIndex, repairIndex } from '../table/repair.js';
 import { gatherSample, wantsSample } from '../table/samples.js';
 import { Table } from '../table/table.js';
@@ -47,20 +49,18 @@ export class Access {
       : tenancy.call(read, { key: record, into: table.found });
   }
 
-  /** Counts a hit, but no miss. The record or the marker goes to `table.found`. */
-  readOrMarker(key: string): Found {
+  /** Whether a look with no lock finds the entry, which then counts as a hit and goes to `table.found`. */
+  peek(key: string): boolean {
     const { table } = this;
     const record = table.putKey(table.given, key);
     this.tenancy.enter();
-    if (peek(table, record, table.found, undefined) === Found.Record) return Found.Record;
-    const found = this.load(key);
-    if (found === Found.Record) table.add(table.ownHits, 1);
-    return found;
+    return peek(table, record, table.found, undefined) === Found.Record;
   }
 
-  /** Counts only a use. The record or the marker goes to `table.found`. */
-  load(key: string): Found {
-    return this.tenancy.call(load, { key: this.table.putKey(this.table.given, key), into: this.table.found });
+  /** Runs `step` under the lock of the key's stripe, with the key in `table.given`. */
+  withKey<A, R>(key: string, step: (table: Table, argument: A) => R, argument: A): R {
+    this.table.putKey(this.table.given, key);
+    return this.tenancy.call(underLock<A, R>, [step, argument]);
   }
 
   /** 0 for never, and `undefined` if the key is absent. */
@@ -119,33 +119,38 @@ export class Access {
     }
   }
 
-  expectMarker(key: string, marker: Marker): Expected {
-    const { table } = this;
-    const record = table.putKey(table.given, key);
-    putValue(record, markerBytes(marker), table);
-    return { bytes: record.bytes.slice(0, record.length), isMarker: true };
-  }
-
-  /** Removes this marker, if the key still has it. */
-  unmark(key: string, marker: Marker): void {
-    const expected = this.expectMarker(key, marker);
-    const record = this.table.putKey(this.table.given, key);
-    this.tenancy.settle(apply, { record, action: Action.Delete, expiry: 0, expected, head: 0 });
+  /** Stores the value if the key is as expected, and returns whether it was. A value that has lost is never refused. */
+  trySet(key: string, value: Bytes | string, expiry: number, expected: Expected): boolean {
+    try {
+      return this.set(key, value, expiry, expected) !== Outcome.Stale;
+    } catch (error) {
+      const lacksRoom = hasCode(error, 'ERR_ZS_TOO_LARGE') || hasCode(error, 'ERR_ZS_OUT_OF_MEMORY');
+      if (lacksRoom && !this.withKey(key, isExpected, expected)) return false;
+      throw error;
+    }
   }
 
   /** `next` gets the old record, if there is one, and may run a user's code. */
   update(key: string, next: (old: CacheRecord | undefined) => Bytes | string | undefined, ttlMs: number): void {
-    const { found, given, ownChanges } = this.table;
+    const { table } = this;
+    const { found, given, ownChanges } = table;
     for (let selfChanges = 0; selfChanges < MOST_SELF_CHANGES;) {
-      const isPresent = this.load(key) === Found.Record;
-      const expected = { bytes: isPresent ? found.bytes.slice(0, found.length) : undefined, isMarker: false };
+      const seen = changeCount(table, table.putKey(given, key).hash);
+      const isPresent = this.tenancy.call(load, { key: given, into: found }) === Found.Record;
+      const expected = {
+        bytes: isPresent ? found.bytes.slice(0, found.length) : undefined,
+        claim: undefined,
+        changes: seen,
+      };
       const counter = given.hash & 63;
       const changes = ownChanges[counter];
       const value = next(isPresent ? found : undefined);
       if (ownChanges[counter] !== changes) selfChanges++;
-      const outcome =
-        value === undefined ? this.delete(key, expected) : this.set(key, value, expiryAfter(ttlMs), expected);
-      if (outcome !== Outcome.Stale) return;
+      const isDone =
+        value === undefined
+          ? this.delete(key, expected) !== Outcome.Stale
+          : this.trySet(key, value, expiryAfter(ttlMs), expected);
+      if (isDone) return;
     }
     throw new ZsmallocError(
       'ERR_ZS_INVALID_ARGUMENT',
@@ -168,6 +173,7 @@ export class Access {
 
   deletePrefix(prefix: string): number {
     let total = 0;
+    this.run(logClear, prefix);
     for (const count of this.#walk(prefix, removeAll)) total += count;
     return total;
   }

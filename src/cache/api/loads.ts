@@ -1,15 +1,17 @@
 /**
- * One load for all callers in all threads. The thread that stores a marker for the key runs the load, and its other
- * callers join that flight. Other threads watch the marker, and look again when it has gone or its thread has.
+ * Runs one load for all callers in all threads. The thread that claims a key runs the load, and its other callers join
+ * that flight. Other threads watch its marker. A caller watches one marker at most, and then loads the key itself.
  */
 import type { Signal } from '../../arguments.js';
 import { show, ZsmallocError } from '../../errors.js';
+import { onAbort } from '../../platform/abort.js';
 import { after, now } from '../../platform/clock.js';
+import { sharedText } from '../../platform/text.js';
+import { type Claim, loaderOf, readOrClaim, releaseClaim, underLock } from '../calls/claims.js';
 import { Found } from '../calls/read.js';
-import { Action, type Expected, Outcome } from '../calls/store.js';
-import { toValueBytes } from '../records/value.js';
-import { bellOf } from '../table/buckets.js';
-import { type Marker, markerBytes, markerOf } from '../table/markers.js';
+import { isExpected, type Expected } from '../calls/store.js';
+import { bellOf, changeCount, sweepMarkers } from '../table/markers.js';
+import { followRecoveries } from '../table/repair.js';
 import type { Table } from '../table/table.js';
 import { type Access, expiryAfter } from './access.js';
 
@@ -17,158 +19,199 @@ import { type Access, expiryAfter } from './access.js';
 export type Loaded = Uint8Array<ArrayBuffer> | undefined | typeof AGAIN;
 export const AGAIN: unique symbol = Symbol('again');
 
+/** One call of `fetch`. */
 export interface Order {
   readonly key: string;
-  /** Runs the user's function, and encodes its result. */
-  readonly load: () => Promise<Uint8Array | string | undefined>;
+  /** Runs the user's function, and encodes its result. Bytes are a copy that nothing else uses. */
+  readonly load: () => Promise<Uint8Array<ArrayBuffer> | string | undefined>;
   readonly ttlMs: number;
   readonly signal: Signal | undefined;
+  /** The ticket of the other thread's load that this call has waited for, or 0. */
+  awaited: number;
 }
 
 const PROBE_EVERY_MS = 100;
 
-/** What several callers of one thread wait for. It is given up when all of them have aborted. */
+interface Caller {
+  readonly access: Access;
+  readonly resolve: (loaded: Loaded) => void;
+  readonly reject: (error: unknown) => void;
+  readonly stopListening: () => void;
+}
+
+/** What several callers of one thread wait for. It keeps nothing of a caller that has left, and ends with the last. */
 class Wait {
   readonly access: Access;
-  readonly promise: Promise<Loaded>;
-  resolve!: (loaded: Loaded) => void;
-  reject!: (error: unknown) => void;
-  giveUp: () => void = (): void => {};
   /** While the user's function has not yet returned its promise. */
   isStarting: boolean = false;
-  #callers: number = 0;
+  isOver: boolean = false;
+  readonly #callers: Set<Caller> = new Set();
+  readonly #cleanUp: () => void;
 
-  constructor(access: Access) {
+  constructor(access: Access, cleanUp: () => void) {
     this.access = access;
-    this.promise = new Promise((resolve, reject): void => void ([this.resolve, this.reject] = [resolve, reject]));
+    this.#cleanUp = cleanUp;
+    waitsOf(access).all.add(this);
   }
 
-  join(signal: Signal | undefined): Promise<Loaded> {
-    this.#callers++;
-    if (signal === undefined) return this.promise;
+  join(access: Access, signal: Signal | undefined): Promise<Loaded> {
     return new Promise((resolve, reject): void => {
-      const abort = (): void => {
-        reject(signal.reason);
-        if (--this.#callers === 0) this.giveUp();
-      };
-      signal.addEventListener('abort', abort, { once: true });
-      void this.promise.then(resolve, reject).finally((): void => signal.removeEventListener('abort', abort));
+      const stopListening = onAbort(signal, (): void => this.#remove(caller).reject(signal?.reason));
+      const caller: Caller = { access, resolve, reject, stopListening };
+      this.#callers.add(caller);
     });
+  }
+
+  resolve(loaded: Loaded): void {
+    for (const caller of this.#callers) this.#remove(caller).resolve(loaded);
+  }
+
+  reject(error: unknown): void {
+    for (const caller of this.#callers) this.#remove(caller).reject(error);
+  }
+
+  /** Has the callers that depend on `access` look again. */
+  leave(access: Access): void {
+    for (const caller of this.#callers)
+      if (access === this.access || access === caller.access) this.#remove(caller).resolve(AGAIN);
+  }
+
+  #remove(caller: Caller): Caller {
+    caller.stopListening();
+    this.#callers.delete(caller);
+    if (this.#callers.size > 0) return caller;
+    this.isOver = true;
+    waitsOf(this.access).all.delete(this);
+    this.#cleanUp();
+    return caller;
   }
 }
 
-/** A thread's flights and watches, by their markers. */
+/** What one thread's callers wait for. */
 interface Waits {
-  readonly byMarker: Map<string, Wait>;
-  lastNumber: number;
+  readonly all: Set<Wait>;
+  /** The latest flight of each key. */
+  readonly flights: Map<string, { readonly wait: Wait; readonly claim: Claim }>;
+  /** By ticket and key. */
+  readonly watches: Map<string, Wait>;
 }
 
 const waitsByTable = new WeakMap<Table, Waits>();
 
 function waitsOf({ table }: Access): Waits {
-  const waits = waitsByTable.get(table) ?? { byMarker: new Map(), lastNumber: 0 };
+  const waits = waitsByTable.get(table) ?? { all: new Set(), flights: new Map(), watches: new Map() };
   waitsByTable.set(table, waits);
   return waits;
 }
 
-const nameOf = ({ loader, number }: Marker): string => `${loader} ${number}`;
-
-/** For a key that has no entry: starts its load, or waits for the one that `marker` names. */
-export function awaitLoad(access: Access, order: Order, marker: Marker | undefined): Promise<Loaded> | typeof AGAIN {
-  if (marker === undefined) return startFlight(access, order);
-  const wait = waitsOf(access).byMarker.get(nameOf(marker));
-  if (wait?.isStarting) {
+/** Puts the key's entry in `table.found`; or else starts a load of it, or waits for one. */
+export function readOrLoad(access: Access, order: Order): Found.Record | Promise<Loaded> {
+  const { key, awaited } = order;
+  const flight = waitsOf(access).flights.get(key);
+  access.tenancy.call(followRecoveries, undefined);
+  const found = access.withKey(key, readOrClaim, { key, running: flight?.claim, awaited });
+  if (found === Found.Record) return found;
+  if ('loader' in found) return watch(access, order, (order.awaited = found.ticket));
+  if (found !== flight?.claim) return startFlight(access, order, found);
+  if (flight.wait.isStarting) {
     throw new ZsmallocError(
       'ERR_ZS_INVALID_ARGUMENT',
-      `The load of key ${show(order.key)} fetches that same key, and would wait for itself.`,
+      `The load of key ${show(key)} fetches that same key, and would wait for itself.`,
     );
   }
-  if (wait !== undefined) return wait.join(order.signal).then((loaded) => (countHit(access, loaded), loaded));
-  if (marker.loader !== access.table.peers.id) return watch(access, order, marker);
-  // An exception has left it behind.
-  access.unmark(order.key, marker);
-  return AGAIN;
+  return flight.wait.join(access, order.signal).then((loaded) => (countHit(access, loaded), loaded));
 }
 
 function countHit({ table }: Access, loaded: Loaded): void {
   if (loaded instanceof Uint8Array) table.add(table.ownHits, 1);
 }
 
-function startFlight(access: Access, { key, load, ttlMs, signal }: Order): Promise<Loaded> | typeof AGAIN {
-  const waits = waitsOf(access);
-  const marker: Marker = { loader: access.table.peers.id, number: (waits.lastNumber = (waits.lastNumber + 1) | 0) };
-  const nothing: Expected = { bytes: undefined, isMarker: false };
-  if (access.change(key, Action.Mark, markerBytes(marker), 0, nothing) !== Outcome.Done) return AGAIN;
-  const flight = new Wait(access);
-  waits.byMarker.set(nameOf(marker), flight);
-  const unmark = (): void => {
-    try {
-      access.unmark(key, marker);
-    } catch {
-      // A lock could not be had, and other threads wait for as long as the marker stands.
-      after(PROBE_EVERY_MS, unmark);
+function release(access: Access, claim: Claim): void {
+  try {
+    access.table.putKey(access.table.given, claim.key);
+    access.tenancy.settle(underLock<Claim, void>, [releaseClaim, claim]);
+  } catch {
+    // A lock could not be had, and other threads wait for as long as the marker stands.
+    after(PROBE_EVERY_MS, (): void => release(access, claim));
+  }
+}
+
+function startFlight(access: Access, { key, load, ttlMs, signal }: Order, claim: Claim): Promise<Loaded> {
+  const { flights } = waitsOf(access);
+  let isMarked = claim.ticket !== 0;
+  const wait: Wait = new Wait(access, (): void => {
+    if (flights.get(key)?.wait === wait) flights.delete(key);
+    if (isMarked) release(access, claim);
+  });
+  const land = (encoded: Uint8Array<ArrayBuffer> | string | undefined): void => {
+    if (wait.isOver) return;
+    const bytes = typeof encoded === 'string' ? new Uint8Array(sharedText().encode(encoded)) : encoded;
+    if (bytes !== undefined) {
+      const { table } = access;
+      const changes = changeCount(table, table.putKey(table.given, key).hash);
+      const expected: Expected = { bytes: undefined, claim, changes };
+      if (access.withKey(key, isExpected, expected) && access.trySet(key, bytes, expiryAfter(ttlMs), expected))
+        isMarked = false;
     }
+    wait.resolve(bytes);
   };
-  const abandon = (): void => void (waits.byMarker.delete(nameOf(marker)) && unmark());
-  const land = (encoded: Uint8Array | string | undefined): void => {
-    const bytes = encoded === undefined ? undefined : new Uint8Array(toValueBytes(encoded));
-    // The marker is gone if the key was set or deleted meanwhile, and then this stores nothing.
-    if (bytes !== undefined && waits.byMarker.has(nameOf(marker))) {
-      access.set(key, bytes, expiryAfter(ttlMs), access.expectMarker(key, marker));
-      waits.byMarker.delete(nameOf(marker));
-    }
-    abandon();
-    flight.resolve(bytes);
-  };
-  flight.giveUp = (): void => (abandon(), flight.resolve(AGAIN));
-  const joined = flight.join(signal);
-  flight.isStarting = true;
+  flights.set(key, { wait, claim });
+  const joined = wait.join(access, signal);
+  wait.isStarting = true;
   void load()
     .then(land)
-    .catch((error: unknown): void => (abandon(), flight.reject(error)));
-  flight.isStarting = false;
+    .catch((error: unknown): void => wait.reject(error));
+  wait.isStarting = false;
   return joined;
 }
 
-function watch(access: Access, { key, signal }: Order, marker: Marker): Promise<Loaded> {
+function watch(access: Access, { key, signal }: Order, ticket: number): Promise<Loaded> {
   const { table } = access;
-  const { byMarker } = waitsOf(access);
-  const bell = bellOf(table, table.stripeOf(table.putKey(table.given, key).hash));
-  const wait = new Wait(access);
+  const { watches } = waitsOf(access);
+  const name = `${ticket} ${key}`;
+  const begun = watches.get(name);
+  if (begun !== undefined) return begun.join(access, signal);
+  const stripe = table.stripeOf(table.putKey(table.given, key).hash);
+  const bell = bellOf(table, stripe);
   let interrupt: (() => void) | undefined;
   let probedAt = now();
-  const end = (): void => {
-    if (byMarker.get(nameOf(marker)) === wait) byMarker.delete(nameOf(marker));
-    wait.resolve(AGAIN);
+  const wait = new Wait(access, (): void => {
+    watches.delete(name);
     interrupt?.();
-  };
+  });
   const look = (timedOut: boolean): void => {
-    if (byMarker.get(nameOf(marker)) !== wait) return;
-    // Other keys of the stripe may ring so often that no nap ever ends.
-    const isProbeDue = timedOut || now() - probedAt > PROBE_EVERY_MS;
-    if (isProbeDue) probedAt = now();
-    if (isProbeDue && table.peers.isGone(marker.loader)) access.unmark(key, marker);
     const heard = bell.listen();
-    if (access.load(key) !== Found.Marker || nameOf(markerOf(table.found)) !== nameOf(marker)) return end();
+    const loader = access.withKey(key, loaderOf, { key, ticket });
+    if (loader === undefined) return wait.resolve(AGAIN);
+    // Other keys of the stripe may ring so often that no nap ever ends.
+    if (timedOut || now() - probedAt > PROBE_EVERY_MS) {
+      probedAt = now();
+      // The sweep rings, so the nap below ends at once.
+      if (table.peers.isGone(loader)) access.withKey(key, sweepMarkers, stripe);
+    }
     interrupt = bell.napAsync(heard, lookOrEnd);
   };
   const lookOrEnd = (timedOut: boolean): void => {
     try {
-      look(timedOut);
+      if (!wait.isOver) look(timedOut);
     } catch (error) {
       // Callers of another `SharedCache` of this thread go on, if this one was detached.
       if (access.tenancy.isOpen) wait.reject(error);
-      end();
+      else wait.resolve(AGAIN);
     }
   };
-  byMarker.set(nameOf(marker), wait);
-  wait.giveUp = end;
-  const joined = wait.join(signal);
+  watches.set(name, wait);
+  const joined = wait.join(access, signal);
   lookOrEnd(false);
   return joined;
 }
 
-/** Ends the loads and the watches of a `SharedCache` that is about to close. Their callers look again. */
+/** Ends the loads and the waits of a `SharedCache` that is about to close. Their callers look again. */
 export function giveUpLoads(access: Access): void {
-  for (const wait of waitsByTable.get(access.table)?.byMarker.values() ?? []) if (wait.access === access) wait.giveUp();
+  for (const wait of waitsOf(access).all) wait.leave(access);
+}
+
+/** Ends all of this thread's loads and waits, in a cache that is destroyed. */
+export function giveUpAllLoads(access: Access): void {
+  for (const wait of waitsOf(access).all) wait.resolve(AGAIN);
 }

@@ -1,17 +1,17 @@
 import { orDefault, toFunction, toInteger, toOptions, toSignal } from '../../arguments.js';
 import { show, ZsmallocError } from '../../errors.js';
+import { breathe } from '../../platform/clock.js';
 import { loadOnce } from '../../platform/order.js';
 import { textOf } from '../../platform/text.js';
 import { Found } from '../calls/read.js';
 import { Outcome } from '../calls/store.js';
 import { checkKey, toPrefix } from '../records/key.js';
 import type { CacheRecord } from '../records/record.js';
-import { markerOf } from '../table/markers.js';
 import { type SetOptions, toTtl, ttlOf } from '../table/options.js';
 import { Top } from '../table/words.js';
 import { type Access, expiryAfter } from './access.js';
 import { decode, encode, type Encoding, toEncodings } from './encodings.js';
-import { AGAIN, awaitLoad, type Order } from './loads.js';
+import { AGAIN, type Order, readOrLoad } from './loads.js';
 import { LocalCopies } from './local-copies.js';
 import type { FetchOptions, Namespace, NamespaceOptions } from './namespace-types.js';
 
@@ -60,31 +60,23 @@ export class View<T> implements Namespace<T> {
   ): Promise<T | Extract<R, undefined>> {
     const access = this.#access;
     const { table } = access;
-    const options = toOptions(given, ['ttlMs', 'signal']);
-    const whole = this.#whole(key);
-    toFunction('load', load);
-    const order: Order = {
-      key: whole,
-      ttlMs: toTtl(options.ttlMs, this.#ttlMs),
-      signal: toSignal(options.signal),
-      load: async (): Promise<Uint8Array | string | undefined> => {
-        const value = await load(key);
-        if (value === undefined) return undefined;
-        const encoded = encode(this.#own, whole, value as T);
-        // An encoder may use its buffer again before the next step runs.
-        return typeof encoded === 'string' ? encoded : new Uint8Array(encoded);
-      },
-    };
-    for (;;) {
-      access.tenancy.demandOpen();
-      const copy = this.#copies?.use(key);
-      if (copy !== undefined) return copy.value;
-      const laps = loadOnce(table.words, Top.Laps);
-      const found = access.readOrMarker(whole);
-      if (found === Found.Record) return this.#take(key, table.found, laps);
-      const loaded = await awaitLoad(access, order, found === Found.Marker ? markerOf(table.found) : undefined);
-      if (loaded !== AGAIN) return (loaded && this.#decodeLoaded(whole, loaded)) as T;
-      toSignal(order.signal);
+    try {
+      const order = this.#toOrder(key, load, given);
+      for (;;) {
+        access.tenancy.demandOpen();
+        const copy = this.#copies?.use(key);
+        if (copy !== undefined) return copy.value;
+        const laps = loadOnce(table.words, Top.Laps);
+        const found = access.peek(order.key) ? Found.Record : readOrLoad(access, order);
+        if (found === Found.Record) return this.#take(key, table.found, laps);
+        const loaded = await found;
+        if (loaded !== AGAIN) return (loaded && this.#decodeLoaded(order.key, loaded)) as T;
+        toSignal(order.signal);
+      }
+    } finally {
+      // A hit, or a load that ends at once, never waits, so a loop of them would keep timers from running.
+      const turn = breathe();
+      if (turn !== undefined) await turn;
     }
   }
 
@@ -127,6 +119,25 @@ export class View<T> implements Namespace<T> {
       this.#decode(this.#own, whole, record),
     );
     return map(pairs, ([whole, value]): [string, T] => [whole.slice(this.#prefix.length), value]);
+  }
+
+  #toOrder(key: string, load: (key: string) => T | undefined | PromiseLike<T | undefined>, given: FetchOptions): Order {
+    const options = toOptions(given, ['ttlMs', 'signal']);
+    const whole = this.#whole(key);
+    toFunction('load', load);
+    return {
+      key: whole,
+      ttlMs: toTtl(options.ttlMs, this.#ttlMs),
+      signal: toSignal(options.signal),
+      awaited: 0,
+      load: async (): Promise<Uint8Array<ArrayBuffer> | string | undefined> => {
+        const value = await load(key);
+        if (value === undefined) return undefined;
+        const encoded = encode(this.#own, whole, value);
+        // An encoder may use its buffer again before the next step runs.
+        return typeof encoded === 'string' ? encoded : new Uint8Array(encoded);
+      },
+    };
   }
 
   #whole(key: string): string {

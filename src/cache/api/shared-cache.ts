@@ -13,7 +13,7 @@ import { type SetOptions, type SharedCacheOptions, toCacheSettings, ttlOf } from
 import { sweepIndex } from '../table/repair.js';
 import { CACHE, createAnnex, Top } from '../table/words.js';
 import { Access, expiryAfter } from './access.js';
-import { giveUpLoads } from './loads.js';
+import { giveUpAllLoads, giveUpLoads } from './loads.js';
 import type { Namespace, NamespaceOptions } from './namespace-types.js';
 import { View } from './namespace.js';
 import { dump, load } from './snapshots.js';
@@ -210,7 +210,7 @@ export class SharedCache {
   /** Makes later calls, in every thread, throw `ERR_ZS_CLOSED`. */
   destroy(): void {
     this.pool.destroy();
-    giveUpLoads(this.#access);
+    giveUpAllLoads(this.#access);
   }
 
   /** @internal Its `entries` include those that have expired and are not yet removed. */

@@ -75,9 +75,8 @@ function checkStripe(table: Table, stripe: number, live: readonly [ObjectNumber,
       return `entry ${head} does not have its key's hash`;
   }
   if (keys.size !== heads.length) return 'a key has two entries';
-  const { count, tally, markers } = survey(table, heads);
+  const { count, tally } = survey(table, heads);
   if (table.words[stripe + Stripe.Count] !== count) return `a stripe does not count its ${count} entries`;
-  if (table.words[stripe + Stripe.Markers] !== markers) return `a stripe does not count its ${markers} loads`;
   if (JSON.stringify(accountOf(table, stripe)) !== JSON.stringify(tally))
     return "a stripe's sizes are not its entries'";
   const { deadlines } = table;

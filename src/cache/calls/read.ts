@@ -9,7 +9,7 @@ import { Generation, type ObjectNumber } from '../../kit/index.js';
 import { hasKey } from '../records/key.js';
 import { type CacheRecord, Field } from '../records/record.js';
 import { expandString, rawLength } from '../records/value.js';
-import { find, findEntry } from '../table/buckets.js';
+import { find } from '../table/buckets.js';
 import { loadRecord } from '../table/pieces.js';
 import { warm } from '../table/policy.js';
 import { isDue, type Table } from '../table/table.js';
@@ -19,7 +19,7 @@ import { Stripe, Tag } from '../table/words.js';
 const MOST_STEPS = 8;
 /** Up to here a loop over words is faster than making a view and calling `set`. */
 const BY_WORDS_UP_TO = 192;
-const SHAPE = Generation.Mask | Tag.Piece | Tag.Head | Tag.Continued | Tag.Current | Tag.Marker;
+const SHAPE = Generation.Mask | Tag.Piece | Tag.Head | Tag.Continued | Tag.Current;
 
 export interface Query {
   readonly key: CacheRecord;
@@ -35,8 +35,7 @@ export const AS_TEXT: unique symbol = Symbol('as text');
 export const enum Found {
   Nothing = -1,
   Record = -2,
-  Marker = -3,
-  Unsure = -4,
+  Unsure = -3,
 }
 
 /** Counts a hit or a miss. */
@@ -44,7 +43,7 @@ export function read(table: Table, query: Query): Found {
   return table.locks.hold(table.stripeOf(query.key.hash), lookUp, query);
 }
 
-/** Counts a use, but no hit and no miss. It loads a marker as it would a record. */
+/** Counts a use, but no hit and no miss. */
 export function load(table: Table, query: Query): Found {
   return table.locks.hold(table.stripeOf(query.key.hash), loadAndWarm, query);
 }
@@ -55,7 +54,7 @@ export function expiryOfKey(table: Table, key: CacheRecord): number | undefined 
 }
 
 function findExpiry(table: Table, key: CacheRecord): number | undefined {
-  const head = findEntry(table, key);
+  const head = find(table, key);
   return head === 0 ? undefined : table.expiryOf(head);
 }
 
@@ -65,12 +64,13 @@ function lookUp(table: Table, query: Query): Found {
   return isHit ? Found.Record : Found.Nothing;
 }
 
-function loadAndWarm(table: Table, { key, into }: Query): Found {
+/** As `load`, for a caller that holds the stripe's lock. */
+export function loadAndWarm(table: Table, { key, into }: Query): Found {
   const head = find(table, key);
   if (head === 0) return Found.Nothing;
   loadRecord(table, head, into);
   warm(table, head);
-  return table.isMarker(head) ? Found.Marker : Found.Record;
+  return Found.Record;
 }
 
 function guess(table: Table, bucket: number, hash: number): ObjectNumber {

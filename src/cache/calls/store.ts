@@ -6,23 +6,26 @@ import { keepRoom, makeRoom, stock } from '../eviction/room.js';
 import type { CacheRecord } from '../records/record.js';
 import { valueLength } from '../records/value.js';
 import { find, insert, remove } from '../table/buckets.js';
+import { changeCount, endLoads } from '../table/markers.js';
 import { discardPieces, draftPiece, loadRecord } from '../table/pieces.js';
 import { followRecoveries, recoverOthers } from '../table/repair.js';
 import type { Table } from '../table/table.js';
-import { Stripe, Tag, Top } from '../table/words.js';
+import { Top } from '../table/words.js';
+import { type Claim, isClaimValid } from './claims.js';
 
 export const enum Action {
   Set,
   Delete,
-  /** Stores the record as a marker, which counts as a miss. */
-  Mark,
 }
 
 /** What a key must still have for a change to be made. */
 export interface Expected {
-  /** A whole record, or `undefined` for no entry. For `Action.Mark` that also means no marker. */
+  /** A whole record, or `undefined` for no entry. */
   readonly bytes: Uint8Array | undefined;
-  readonly isMarker: boolean;
+  /** For the result of a load, the claim that must still be valid. */
+  readonly claim: Claim | undefined;
+  /** The key's `changeCount` when the rest was last known to hold. It only spares a look under the lock. */
+  changes: number;
 }
 
 export interface Change {
@@ -53,11 +56,21 @@ const LONGEST_WAIT_MS = 20;
 
 export function apply(table: Table, change: Change): Outcome {
   followRecoveries(table);
+  if (hasLost(table, change)) return Outcome.Stale;
   if (change.action !== Action.Delete) keepRoom(table, change.record.length);
   const outcome = attempt(table, change);
   // An evicting cache is full only while other threads are in the midst of their own calls.
   const isCrowded = outcome >= Outcome.NoEntries && table.settings.evicts && table.peers.topSeat > 1;
   return isCrowded ? persist(table, change, outcome) : outcome;
+}
+
+/** Whether another write has overtaken this change. It is asked before any room is made, so that a loser evicts nothing. */
+function hasLost(table: Table, { record, expected }: Change): boolean {
+  if (expected === undefined) return false;
+  const changes = changeCount(table, record.hash);
+  if (changes === expected.changes) return false;
+  expected.changes = changes;
+  return !table.locks.hold(table.stripeOf(record.hash), isExpected, expected);
 }
 
 /** Tries again after random waits, so that one of several large writers gets all that it needs. */
@@ -98,17 +111,11 @@ function draftRecord(table: Table, change: Change): Outcome {
   const { pageSize } = table;
   const { record } = change;
   for (let start = (record.length - 1) & -pageSize; start >= 0;) {
+    if (hasLost(table, change)) return Outcome.Stale;
     const size = Math.min(pageSize, record.length - start);
     const stocked = stock(table, size, record.length);
     if (stocked === NO_STOCK) return table.room.lacksNumbers ? Outcome.NoObjects : Outcome.NoPages;
-    const piece = draftPiece(
-      table,
-      record,
-      start,
-      stocked,
-      change.head,
-      change.action === Action.Mark ? Tag.Marker : 0,
-    );
+    const piece = draftPiece(table, record, start, stocked, change.head);
     if (piece === 0) continue;
     change.head = piece;
     start -= pageSize;
@@ -118,27 +125,25 @@ function draftRecord(table: Table, change: Change): Outcome {
 
 function commit(table: Table, { record, action, head, expiry, expected }: Change): Outcome {
   const old = find(table, record);
-  const wasEntry = old !== 0 && !table.isMarker(old);
-  if (
-    expected !== undefined &&
-    !isExpected(table, wasEntry || expected.isMarker || action === Action.Mark ? old : 0, expected)
-  ) {
-    return Outcome.Stale;
-  }
+  if (expected !== undefined && !matches(table, record, old, expected)) return Outcome.Stale;
   if (action === Action.Delete) {
-    if (old !== 0) remove(table, old, wasEntry);
-    return wasEntry ? Outcome.Done : Outcome.Absent;
+    endLoads(table, record, true);
+    if (old !== 0) remove(table, old, true);
+    return old !== 0 ? Outcome.Done : Outcome.Absent;
   }
-  if (!insert(table, head, record, old, expected !== undefined && wasEntry ? table.expiryOf(old) : expiry))
-    return Outcome.NoEntries;
-  if (action === Action.Mark) table.add(table.stripeOf(record.hash) + Stripe.Misses, 1);
-  return Outcome.Done;
+  const kept = expected !== undefined && old !== 0 ? table.expiryOf(old) : expiry;
+  return insert(table, head, record, old, kept, expected?.claim === undefined) ? Outcome.Done : Outcome.NoEntries;
+}
+
+/** Whether the key in `table.given` is still as expected. The caller holds its stripe's lock. */
+export function isExpected(table: Table, expected: Expected): boolean {
+  return matches(table, table.given, find(table, table.given), expected);
 }
 
 /** By its bytes and not by a version, which could wrap around while the user's function runs. */
-function isExpected(table: Table, old: ObjectNumber, { bytes: expected, isMarker }: Expected): boolean {
+function matches(table: Table, key: CacheRecord, old: ObjectNumber, { bytes: expected, claim }: Expected): boolean {
+  if (claim !== undefined && !isClaimValid(table, key, claim)) return false;
   if (old === 0 || expected === undefined) return old === 0 && expected === undefined;
-  if (table.isMarker(old) !== isMarker) return false;
   const { bytes, length } = loadRecord(table, old, table.passing);
   if (length !== expected.length) return false;
   for (let i = 0; i < length; i++) if (bytes[i] !== expected[i]) return false;

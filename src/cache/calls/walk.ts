@@ -3,12 +3,16 @@ import type { ObjectNumber } from '../../kit/index.js';
 import { hasPrefix, keyOf } from '../records/key.js';
 import { Field } from '../records/record.js';
 import { expire, remove } from '../table/buckets.js';
+import { bellOf } from '../table/markers.js';
 import { holdsPrefix, loadRecord, loadStart, recordBytes } from '../table/pieces.js';
 import { isDue, type Table } from '../table/table.js';
 import { Stripe } from '../table/words.js';
 
 /** A hold that copies records ends with the bucket in which it has copied this much. */
 const BYTES_PER_HOLD = 128 * 1024;
+
+/** A walk passes by a stripe in which all of these are 0. */
+const WORDS_IN_USE = [Stripe.Lock, Stripe.Markers, Stripe.Count];
 
 /** A walk's place. A key never changes its bucket, so one that is present throughout is met once. */
 export interface Cursor {
@@ -23,8 +27,8 @@ export function advance<T>(
 ): T | undefined {
   for (; cursor.bucket < table.layout.bucketCount; cursor.bucket = endOfStripe(table, cursor)) {
     const stripe = stripeOf(table, cursor);
-    // In this order: a load that ends is counted as an entry before it stops being counted as a marker.
-    const isEmpty = [Stripe.Markers, Stripe.Count].every((word) => Atomics.load(table.words, stripe + word) === 0);
+    // In this order: a load that took the lock before a prefix was logged holds it still, or has counted its entry.
+    const isEmpty = WORDS_IN_USE.every((word) => Atomics.load(table.words, stripe + word) === 0);
     if (!isEmpty) return table.locks.hold(stripe, step, cursor);
   }
   return undefined;
@@ -38,7 +42,7 @@ function endOfStripe(table: Table, cursor: Cursor): number {
   return table.firstBucket(stripeOf(table, cursor)) + table.bucketsPerStripe;
 }
 
-/** The heads with the prefix, markers included, from the cursor to the stripe's end. It moves the cursor there. */
+/** The heads with the prefix, from the cursor to the stripe's end. It moves the cursor there. */
 function matches(table: Table, cursor: Cursor): ObjectNumber[] {
   const end = endOfStripe(table, cursor);
   const { prefix } = cursor;
@@ -53,7 +57,7 @@ function matches(table: Table, cursor: Cursor): ObjectNumber[] {
 }
 
 function entries(table: Table, cursor: Cursor): ObjectNumber[] {
-  return matches(table, cursor).filter((head) => !table.isMarker(head) && !isDue(table.expiryOf(head)));
+  return matches(table, cursor).filter((head) => !isDue(table.expiryOf(head)));
 }
 
 export function listKeys(table: Table, cursor: Cursor): string[] {
@@ -63,12 +67,14 @@ export function listKeys(table: Table, cursor: Cursor): string[] {
 /** Returns how many entries it removed. */
 export function removeAll(table: Table, cursor: Cursor): number {
   let count = 0;
+  // Those who wait for a load look again, and find the prefix in the log.
+  bellOf(table, stripeOf(table, cursor)).ring();
   for (const head of matches(table, cursor)) {
     if (isDue(table.expiryOf(head))) {
       expire(table, head);
       continue;
     }
-    if (!table.isMarker(head)) count++;
+    count++;
     remove(table, head, false);
   }
   return count;

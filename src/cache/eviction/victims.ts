@@ -36,7 +36,7 @@ function turnHand(table: Table, steps: number): ObjectNumber {
   let least = Infinity;
   for (let left = Math.min(steps, 6 * top); left > 0 && least > 0; left--) {
     hand = hand >= top ? 1 : hand + 1;
-    if ((table.tagOf(hand) & (ENTRY | Tag.Marker)) !== ENTRY) {
+    if ((table.tagOf(hand) & ENTRY) !== ENTRY) {
       if (objects.startsGap(hand)) hand += 31;
       continue;
     }
@@ -52,7 +52,7 @@ function turnHand(table: Table, steps: number): ObjectNumber {
 
 function evictLinked(table: Table, { head, hash }: { head: ObjectNumber; hash: number }): number {
   // The node was read with no lock, so it may be another record's by now.
-  if (!isLinked(table, hash, head) || table.isMarker(head)) return 0;
+  if (!isLinked(table, hash, head)) return 0;
   const bytes = recordBytes(table, head);
   remove(table, head, false);
   table.add(table.stripeOf(hash) + Stripe.Evictions, 1);
@@ -71,7 +71,7 @@ function evictFromAnyStripe(table: Table): number {
 }
 
 function evictCoolest(table: Table, stripe: number): number {
-  const heads = table.headsOf(stripe).filter((head) => !table.isMarker(head));
+  const heads = table.headsOf(stripe);
   if (heads.length === 0) return 0;
   const head = heads.reduce((one, other) => (table.heat[other] < table.heat[one] ? other : one));
   return evictLinked(table, { head, hash: table.hashOf(head) });

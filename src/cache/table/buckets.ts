@@ -2,19 +2,20 @@
  * The hash chains. The caller of everything here holds the stripe's lock. Each change commits with the one store
  * that links or unlinks a head.
  */
-import { Bell, type ObjectNumber } from '../../kit/index.js';
+import type { ObjectNumber } from '../../kit/index.js';
 import { storeRelease } from '../../platform/order.js';
 import type { Tally } from '../../zram/mm-stat.js';
 import type { CacheRecord } from '../records/record.js';
 import { tallyOf } from '../records/value.js';
 import { admit, dismiss } from './census.js';
 import { noteExpiry } from './deadlines.js';
+import { endLoads } from './markers.js';
 import { endPieces, holdsKey, loadStart, publishPieces, recordBytes } from './pieces.js';
 import { Heat, heatAfterUse } from './policy.js';
 import { isDue, type Table } from './table.js';
 import { Bucket, Node, Stripe, Tag } from './words.js';
 
-/** The head of the record or the marker that has the key of `key`, or 0. It removes one that has expired. */
+/** The head of the record that has the key of `key`, or 0. It removes one that has expired. */
 export function find(table: Table, key: CacheRecord): ObjectNumber {
   const bucket = table.bucketOf(key.hash);
   for (let head = table.first(bucket); head !== 0; head = table.next(head)) {
@@ -25,12 +26,6 @@ export function find(table: Table, key: CacheRecord): ObjectNumber {
     return 0;
   }
   return 0;
-}
-
-/** As `find`, but a marker counts as nothing. */
-export function findEntry(table: Table, key: CacheRecord): ObjectNumber {
-  const head = find(table, key);
-  return table.isMarker(head) ? 0 : head;
 }
 
 export function isLinked(table: Table, hash: number, wanted: ObjectNumber): boolean {
@@ -55,7 +50,7 @@ function relink(table: Table, hash: number, from: ObjectNumber, to: ObjectNumber
 
 /**
  * Links `head`, the draft of `record`, in place of `old`, or as a new record if that is 0. Returns false, having changed
- * nothing, if the cache may have no more entries.
+ * nothing, if the cache may have no more entries. `isWrite` is as for `endLoads`.
  */
 export function insert(
   table: Table,
@@ -63,14 +58,15 @@ export function insert(
   record: CacheRecord,
   old: ObjectNumber,
   expiry: number,
+  isWrite: boolean,
 ): boolean {
   const hash = table.hashOf(head);
   const stripe = table.stripeOf(hash);
-  const isNewKey = old === 0 || table.isMarker(old);
+  const isNewKey = old === 0;
   table.setTag(head, (table.tagOf(head) & ~Tag.Expires) | Tag.Current | (expiry !== 0 ? Tag.Expires : 0));
   table.heat[head] = isNewKey ? Heat.New : heatAfterUse(table, old);
-  if (table.isMarker(head)) table.words[stripe + Stripe.Markers]++;
-  else if (isNewKey && !admit(table, head)) return false;
+  if (isNewKey && !admit(table, head)) return false;
+  endLoads(table, record, isWrite);
   if (expiry !== 0) {
     table.noteUse(Tag.Expires);
     table.expiries[head] = expiry;
@@ -80,7 +76,7 @@ export function insert(
   // If the thread dies after this, the stripe's repair ends whichever of the two records is not linked.
   publishPieces(table, head);
   relink(table, hash, old, head, true);
-  if (!table.isMarker(head)) account(table, stripe, head, record, 1);
+  account(table, stripe, head, record, 1);
   if (old !== 0) retire(table, stripe, old);
   return true;
 }
@@ -90,7 +86,7 @@ export function remove(table: Table, head: ObjectNumber, isCommit: boolean): voi
   const hash = table.hashOf(head);
   const stripe = table.stripeOf(hash);
   relink(table, hash, head, table.next(head), isCommit);
-  if (!table.isMarker(head)) dismiss(table, stripe);
+  dismiss(table, stripe);
   retire(table, stripe, head);
 }
 
@@ -101,18 +97,8 @@ export function expire(table: Table, head: ObjectNumber): void {
 }
 
 function retire(table: Table, stripe: number, head: ObjectNumber): void {
-  if (table.isMarker(head)) {
-    table.words[stripe + Stripe.Markers]--;
-    // Its waiters listen before they take this lock.
-    bellOf(table, stripe).ring();
-  } else {
-    account(table, stripe, head, undefined, -1);
-  }
+  account(table, stripe, head, undefined, -1);
   endPieces(table, head);
-}
-
-export function bellOf(table: Table, stripe: number): Bell {
-  return new Bell(table.words, stripe + Stripe.Bell);
 }
 
 /** `record` is that of `head`, if the caller has it at hand. */

@@ -1,30 +1,113 @@
-/** A marker's value is two words: the id of the thread that loads its key, and that thread's number for the load. */
-import type { ObjectNumber } from '../../kit/index.js';
-import { keyEnd } from '../records/key.js';
+/**
+ * Records which keys are being loaded, in a table of fixed size beside the index, so that a load takes no memory from
+ * the entries. Each stripe has its own run of markers, and the caller of everything here holds that stripe's lock.
+ * A marker is in use while its `Loader` word is not 0. That word is written last, so a death leaves nothing to repair.
+ */
+import { Bell } from '../../kit/index.js';
+import { hashOfKey } from '../records/hash.js';
 import type { CacheRecord } from '../records/record.js';
-import { remove } from './buckets.js';
-import { loadRecord } from './pieces.js';
 import type { Table } from './table.js';
+import { Marker, Stripe, Top } from './words.js';
 
-export interface Marker {
-  readonly loader: number;
-  readonly number: number;
+/** The loader of a marker whose thread has died. No thread has this id. */
+export const NO_LOADER: number = 1;
+
+export function bellOf(table: Table, stripe: number): Bell {
+  return new Bell(table.words, stripe + Stripe.Bell);
 }
 
-export function markerBytes({ loader, number }: Marker): Uint8Array {
-  const view = new DataView(new ArrayBuffer(8));
-  view.setInt32(0, loader, true);
-  view.setInt32(4, number, true);
-  return new Uint8Array(view.buffer);
+/** The word that counts the sets and deletes of the keys with this hash, together with those of some other keys. */
+export function writesWord(table: Table, hash: number): number {
+  return table.stripeOf(hash) + Stripe.Writes + (hash & 7);
 }
 
-export function markerOf(record: CacheRecord): Marker {
-  return { loader: record.view.getInt32(keyEnd(record), true), number: record.view.getInt32(keyEnd(record) + 4, true) };
+/** A number that changes when the key is set, loaded, deleted or cleared, and at other times too. It needs no lock. */
+export function changeCount(table: Table, hash: number): number {
+  const { words } = table;
+  return (words[writesWord(table, hash)] + words[table.stripeOf(hash) + Stripe.LoadsStored] + words[Top.Clears]) | 0;
 }
 
-/** Removes the markers of threads that are gone. The caller holds the stripe's lock. */
+function firstMarker(table: Table, stripe: number): number {
+  return table.numberOf(stripe) * table.layout.markersPerStripe * Marker.Words;
+}
+
+/** Where each of the stripe's markers that passes `test` starts. It looks no further than the last one in use. */
+function selectMarkers(table: Table, stripe: number, test: (at: number) => boolean): number[] {
+  const found: number[] = [];
+  const first = firstMarker(table, stripe);
+  const end = first + table.words[stripe + Stripe.Markers] * Marker.Words;
+  for (let at = first; at < end; at += Marker.Words) if (test(at)) found.push(at);
+  return found;
+}
+
+/** A marker has no room for its key, so it knows the key by this hash and the index's: 64 bits in all. */
+function secondHash(table: Table, key: CacheRecord): number {
+  return hashOfKey(key, ~table.seedHigh, table.seedLow);
+}
+
+export function markersOf(table: Table, key: CacheRecord): number[] {
+  const { markers } = table;
+  return selectMarkers(
+    table,
+    table.stripeOf(key.hash),
+    (at) =>
+      markers[at + Marker.Hash] === key.hash &&
+      markers[at + Marker.Loader] !== 0 &&
+      markers[at + Marker.SecondHash] === secondHash(table, key),
+  );
+}
+
+/** Marks a load of this thread's. Returns its ticket, or 0 if all of the stripe's markers are in use. */
+export function addMarker(table: Table, key: CacheRecord, clears: number): number {
+  const { markers, words } = table;
+  const stripe = table.stripeOf(key.hash);
+  const firstWith = (loader: number): number | undefined =>
+    selectMarkers(table, stripe, (at) => markers[at + Marker.Loader] === loader)[0];
+  let at = firstWith(0);
+  if (at === undefined && words[stripe + Stripe.Markers] < table.layout.markersPerStripe)
+    at = firstMarker(table, stripe) + words[stripe + Stripe.Markers]++ * Marker.Words;
+  at ??= firstWith(NO_LOADER);
+  if (at === undefined) return 0;
+  const ticket = (words[stripe + Stripe.LastTicket] + 1) | 0 || 1;
+  words[stripe + Stripe.LastTicket] = ticket;
+  markers[at + Marker.Loader] = 0;
+  markers[at + Marker.Hash] = key.hash;
+  markers[at + Marker.SecondHash] = secondHash(table, key);
+  markers[at + Marker.Ticket] = ticket;
+  markers[at + Marker.Clears] = clears;
+  markers[at + Marker.Loader] = table.peers.id;
+  return ticket;
+}
+
+export function removeMarker(table: Table, stripe: number, at: number): void {
+  const { markers, words } = table;
+  markers[at + Marker.Loader] = 0;
+  const first = firstMarker(table, stripe);
+  let count = words[stripe + Stripe.Markers];
+  while (count > 0 && markers[first + (count - 1) * Marker.Words + Marker.Loader] === 0) count--;
+  words[stripe + Stripe.Markers] = count;
+  // Its waiters listen before they take this lock.
+  bellOf(table, stripe).ring();
+}
+
+/**
+ * Keeps every load of the key that is in flight from being stored. It comes before the commit of a change, so that no
+ * death lets an older load follow that change. `isWrite` is false where the change is itself the result of a load.
+ */
+export function endLoads(table: Table, key: CacheRecord, isWrite: boolean): void {
+  const stripe = table.stripeOf(key.hash);
+  table.words[isWrite ? writesWord(table, key.hash) : stripe + Stripe.LoadsStored]++;
+  if (table.words[stripe + Stripe.Markers] > 0) for (const at of markersOf(table, key)) removeMarker(table, stripe, at);
+}
+
+/** Offers the markers of threads that are gone to the next caller of their keys. */
 export function sweepMarkers(table: Table, stripe: number): void {
-  const isOrphan = (head: ObjectNumber): boolean =>
-    table.isMarker(head) && table.peers.isGone(markerOf(loadRecord(table, head, table.passing)).loader);
-  for (const head of table.headsOf(stripe).filter(isOrphan)) remove(table, head, false);
+  const { markers } = table;
+  const isOrphan = (at: number): boolean =>
+    markers[at + Marker.Loader] !== 0 &&
+    markers[at + Marker.Loader] !== NO_LOADER &&
+    table.peers.isGone(markers[at + Marker.Loader]);
+  const orphans = selectMarkers(table, stripe, isOrphan);
+  for (const at of orphans) markers[at + Marker.Loader] = NO_LOADER;
+  if (orphans.length > 0) bellOf(table, stripe).ring();
 }

@@ -11,7 +11,7 @@ import { Node, Tag, Top } from './words.js';
 const USUAL_KEY_END = 96;
 
 /**
- * Drafts the piece of `record` that starts at `start`, in front of `next`. `kind` is `Tag.Marker` or 0. Returns 0 as
+ * Drafts the piece of `record` that starts at `start`, in front of `next`. Returns 0 as
  * `Objects.draft` does.
  */
 export function draftPiece(
@@ -20,7 +20,6 @@ export function draftPiece(
   start: number,
   stock: Stock,
   next: ObjectNumber,
-  kind: number,
 ): ObjectNumber {
   const { objects, nodes } = table;
   const piece = objects.draft(stock, record.slice(start, Math.min(table.pageSize, record.length - start)));
@@ -37,7 +36,7 @@ export function draftPiece(
     piece,
     generation |
       Tag.Piece |
-      (start === 0 ? Tag.Head | kind : 0) |
+      (start === 0 ? Tag.Head : 0) |
       (next ? Tag.Continued : 0) |
       (rawStart << Tag.RawStartShift),
   );

@@ -13,14 +13,12 @@ import { Deadlines, Stripe, Tag, Top } from './words.js';
 export interface Survey {
   readonly count: number;
   readonly tally: Tally;
-  readonly markers: number;
 }
 
 export function survey(table: Table, heads: readonly ObjectNumber[]): Survey {
   const tally = emptyTally();
-  const entries = heads.filter((head) => !table.isMarker(head));
-  for (const head of entries) addTally(tally, tallyOf(loadStart(table, head, table.passing), recordBytes(table, head)));
-  return { count: entries.length, tally, markers: heads.length - entries.length };
+  for (const head of heads) addTally(tally, tallyOf(loadStart(table, head, table.passing), recordBytes(table, head)));
+  return { count: heads.length, tally };
 }
 
 /** Calls `visit` with each piece that is live, and its generation. */
@@ -35,7 +33,7 @@ export function forEachLivePiece(table: Table, visit: (piece: ObjectNumber, gene
 
 export function repairIndex(table: Table, lock: number): void {
   if (lock === Top.CensusLock) retakeCensus(table);
-  else if (lock !== Top.SampleLock) repairStripe(table, lock);
+  else if (lock !== Top.SampleLock && lock !== Top.ClearLock) repairStripe(table, lock);
 }
 
 function repairStripe(table: Table, stripe: number): void {
@@ -46,12 +44,11 @@ function repairStripe(table: Table, stripe: number): void {
     // If the hash is already that of a later object in the entry, the generation no longer matches.
     if (table.stripeOf(table.hashOf(piece)) === stripe && !linked.has(piece)) table.objects.end(piece, generation);
   });
-  const { count, tally, markers } = survey(table, heads);
+  const { count, tally } = survey(table, heads);
   table.set(stripe + Stripe.PlainBytes, tally.plainBytes);
   table.set(stripe + Stripe.StoredBytes, tally.storedBytes);
   table.set(stripe + Stripe.SamePages, tally.samePages);
   table.set(stripe + Stripe.HugePages, tally.hugePages);
-  table.words[stripe + Stripe.Markers] = markers;
   const firstGroup = table.firstBucket(stripe) >> Deadlines.GroupShift;
   for (let i = 0; i < table.bucketsPerStripe >> Deadlines.GroupShift; i++) table.deadlines[firstGroup + i] = 0;
   table.deadlines[stripeDeadlineAt(table, stripe)] = 0;
@@ -68,7 +65,7 @@ export function mendIndex(table: Table): void {
   for (let number = 0; number < table.layout.stripeCount; number++) table.locks.mend(table.stripeAt(number));
 }
 
-/** As `mendIndex`, and also ends the loads of threads that are gone. */
+/** As `mendIndex`, and also offers the loads of threads that are gone to others. */
 export function sweepIndex(table: Table): void {
   mendIndex(table);
   for (let number = 0; number < table.layout.stripeCount; number++) {

@@ -10,6 +10,8 @@ import {
   Bucket,
   type CacheSettings,
   Deadlines,
+  LOGGED_CLEARS,
+  Marker,
   Node,
   readSettings,
   Stripe,
@@ -36,6 +38,9 @@ export class Table implements Paging {
   /** See `policy.ts`. */
   readonly ring: Int32Array;
   readonly ghosts: Uint8Array;
+  /** See `markers.ts` and `clears.ts`. */
+  readonly markers: Int32Array;
+  readonly clears: Int32Array;
   readonly samples: Uint8Array;
   #dictionary: Dictionary | undefined;
 
@@ -99,6 +104,8 @@ export class Table implements Paging {
     this.deadlines = annex.doubles(layout.deadlines, layout.levels[layout.levels.length - 1]);
     this.ring = annex.ints(layout.ring, 2 * layout.ringSize);
     this.ghosts = annex.bytes(layout.ghosts, layout.ghostCount);
+    this.markers = annex.ints(layout.markers, layout.stripeCount * layout.markersPerStripe * Marker.Words);
+    this.clears = annex.ints(layout.clears, 2 * LOGGED_CLEARS);
     this.samples = annex.bytes(layout.dictionary, settings.hasDictionary ? MAX_DICTIONARY_BYTES : 0);
     this.ownHits = hitsWord(layout, kit.peers.seat);
     this.objects = kit.objects;
@@ -161,7 +168,7 @@ export class Table implements Paging {
     return this.numberOf(stripe) * this.bucketsPerStripe;
   }
 
-  /** The heads of a stripe's records, markers included. The caller holds its lock. */
+  /** The heads of a stripe's records. The caller holds its lock. */
   headsOf(stripe: number): ObjectNumber[] {
     return this.headsIn(this.firstBucket(stripe), this.firstBucket(stripe) + this.bucketsPerStripe);
   }
@@ -221,10 +228,6 @@ export class Table implements Paging {
 
   setTag(piece: ObjectNumber, tag: number): void {
     this.nodes[piece * Node.Words + Node.Tag] = tag;
-  }
-
-  isMarker(head: ObjectNumber): boolean {
-    return (this.tagOf(head) & Tag.Marker) !== 0;
   }
 
   nextPiece(piece: ObjectNumber): ObjectNumber {

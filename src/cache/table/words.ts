@@ -5,7 +5,7 @@
  * - piece: a pool object that holds up to a page of a record. The first is the record's head.
  * - node: what the index keeps on a piece. Nodes are numbered as the pool's entries, so they need no allocator.
  * - stripe: a run of buckets, with the lock and the counters for all their records.
- * - marker: a record that is no entry, and says which thread is loading its key.
+ * - marker: a row of a table beside the index, which says that a thread is loading a key.
  */
 import { roundUp } from '../../arguments.js';
 import { Annex, type Kind, type Settings } from '../../kit/index.js';
@@ -53,6 +53,9 @@ export const enum Top {
   SampleLock = 96,
   /** Truth: the bytes of samples gathered so far. */
   SampleBytes,
+  /** Guards the log of deleted prefixes, in `clears.ts`. */
+  ClearLock,
+  Clears,
   Words = 128,
 }
 
@@ -69,11 +72,32 @@ export const enum Stripe {
   SamePages = 14,
   HugePages = 16,
   HugePagesEver = 18,
+  /** No marker of the stripe's is in use beyond this many. */
   Markers = 20,
   /** Rings when a marker goes. */
   Bell = 21,
+  LastTicket = 22,
+  /** Counts the results of loads that were stored. */
+  LoadsStored = 23,
+  /** Eight counts of sets and deletes, among which the low bits of a key's hash choose. */
+  Writes = 24,
   Words = 32,
 }
+
+export const enum Marker {
+  /** The id of the thread that loads the key, or 0 in a marker that is not in use. */
+  Loader,
+  Hash,
+  SecondHash,
+  /** Tells this load from the stripe's others. A thread that takes over from a dead one keeps it. */
+  Ticket,
+  /** `Top.Clears` when the load began. */
+  Clears,
+  Words,
+}
+
+/** The rows in the log of deleted prefixes. It is a power of two. */
+export const LOGGED_CLEARS: number = 256;
 
 export const enum Bucket {
   /** Truth: the first head of the chain. */
@@ -103,7 +127,6 @@ export const enum Tag {
   Expires = 8,
   /** Cleared before a head is unlinked, so that while its tag is the same, the key has that very record. */
   Current = 16,
-  Marker = 32,
   /** For a raw value in one piece: where it starts, in eights of bytes. Else 0, and the record has to be read. */
   RawStartShift = 6,
   RawStartMask = 63,
@@ -134,6 +157,9 @@ export interface AnnexLayout {
   readonly pieces: number;
   readonly expiries: number;
   readonly heat: number;
+  readonly markers: number;
+  readonly markersPerStripe: number;
+  readonly clears: number;
   readonly bytes: number;
 }
 
@@ -150,6 +176,8 @@ export function annexLayoutOf(pool: Settings, cache: CacheSettings): AnnexLayout
   }
   const ringSize = cache.byFrequency ? 2 * Math.ceil(entries / 10) : 0;
   const ghostCount = cache.byFrequency ? entries : 0;
+  const markerCount = Math.max(128, Math.min(entries / 2, 4096), entries / 16);
+  const markersPerStripe = Math.max(8, Math.ceil(markerCount / stripeCount));
   const nodeCount = pool.maxObjects + 1;
   let end = (Top.Words + stripeCount * Stripe.Words) * 4;
   const table = (bytes: number): number => {
@@ -168,8 +196,10 @@ export function annexLayoutOf(pool: Settings, cache: CacheSettings): AnnexLayout
     pieces: table(nodeCount * 4),
     expiries: table(nodeCount * 8),
     heat: table(nodeCount),
+    markers: table(stripeCount * markersPerStripe * Marker.Words * 4),
+    clears: table(LOGGED_CLEARS * 8),
   };
-  return { ...tables, bucketCount, stripeCount, levels, ringSize, ghostCount, bytes: end };
+  return { ...tables, bucketCount, stripeCount, levels, ringSize, ghostCount, markersPerStripe, bytes: end };
 }
 
 /** `samples` is the dictionary, or empty if there is none yet. */

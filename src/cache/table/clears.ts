@@ -1,0 +1,46 @@
+/**
+ * Logs the latest prefixes that were deleted, each as its length and its hash. A marker does not hold its key, so it is
+ * those who know the key that ask here whether a `clear` or a `deletePrefix` has overtaken its load.
+ */
+import { hashOfKey } from '../records/hash.js';
+import { MAX_KEY_LENGTH, putKey } from '../records/key.js';
+import type { Table } from './table.js';
+import { LOGGED_CLEARS, Top } from './words.js';
+
+/** How many prefixes have been logged. The count wraps around. */
+export function countClears(table: Table): number {
+  return Atomics.load(table.words, Top.Clears);
+}
+
+function hashOfPrefix(table: Table, prefix: string): number {
+  putKey(table.passing, prefix);
+  return hashOfKey(table.passing, table.seedLow, table.seedHigh);
+}
+
+/** Comes before the removal of the entries with this prefix. The caller holds no lock. */
+export function logClear(table: Table, prefix: string): void {
+  if (prefix.length <= MAX_KEY_LENGTH) table.locks.hold(Top.ClearLock, append, prefix);
+}
+
+/** It needs no repair: the row of a thread that dies before it has counted it is overwritten. */
+function append(table: Table, prefix: string): void {
+  const count = countClears(table);
+  const at = 2 * (count & (LOGGED_CLEARS - 1));
+  table.clears[at] = prefix.length;
+  table.clears[at + 1] = hashOfPrefix(table, prefix);
+  // The commit, which pairs with the load in `countClears`.
+  Atomics.store(table.words, Top.Clears, count + 1);
+}
+
+/** Whether a prefix of `key` may have been deleted since `countClears` gave `since`. */
+export function isClearedSince(table: Table, key: string, since: number): boolean {
+  const logged = Math.min((countClears(table) - since) >>> 0, LOGGED_CLEARS);
+  for (let i = 0; i < logged; i++) {
+    const at = 2 * ((since + i) & (LOGGED_CLEARS - 1));
+    const length = Atomics.load(table.clears, at);
+    if (length <= key.length && Atomics.load(table.clears, at + 1) === hashOfPrefix(table, key.slice(0, length)))
+      return true;
+  }
+  // The count is read again, because the rows above may have been overwritten while they were read.
+  return (countClears(table) - since) >>> 0 >= LOGGED_CLEARS;
+}
