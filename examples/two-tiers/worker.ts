@@ -9,6 +9,7 @@ const shared = SharedCache.attach(workerData.buffer);
 const cache = new Cacheable({
   primary: new Keyv({ store: new KeyvSharedCache(shared) }),
   secondary: new Keyv({ store: new KeyvRedis(workerData.redisUrl) }),
+  // Nothing tells this process when another overwrites or deletes a key, so it may serve the old value for this long.
   ttl: '1m',
 });
 

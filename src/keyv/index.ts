@@ -1,1 +1,2 @@
+/** The entry `zsmalloc/keyv`. */
 export { KeyvSharedCache } from './store.js';

@@ -1,8 +1,27 @@
+/** Adapts a `SharedCache` to Keyv's interface for stores. */
 import type { SharedCache } from '../cache/index.js';
-import { invalidArgument } from '../errors.js';
+import { hasCode, invalidArgument } from '../errors.js';
+
+const REFUSALS = ['ERR_ZS_TOO_LARGE', 'ERR_ZS_OUT_OF_MEMORY', 'ERR_ZS_INVALID_ARGUMENT'] as const;
+
+/** A refusal concerns one entry. Any other failure, such as a closed cache, concerns the whole call. */
+function falseIfRefused(error: unknown): false {
+  if (REFUSALS.some((code) => hasCode(error, code))) return false;
+  throw error;
+}
+
+/** A key that is too long for the cache is absent from it, so that a later tier is asked. */
+function unlessTooLong<T>(useKey: () => T): T | undefined {
+  try {
+    return useKey();
+  } catch (error) {
+    if (hasCode(error, 'ERR_ZS_TOO_LARGE')) return undefined;
+    throw error;
+  }
+}
 
 /**
- * A store for Keyv 5 and 6, and so for cacheable and cache-manager: `new Keyv({ store: new KeyvSharedCache(cache) })`.
+ * A store for Keyv 5 and 6, and through Keyv 5 for cacheable and cache-manager: `new Keyv({ store: new KeyvSharedCache(cache) })`.
  * Give each Keyv a store of its own. They may share the cache, and `clear` removes only the one's namespace.
  */
 export class KeyvSharedCache {
@@ -29,7 +48,7 @@ export class KeyvSharedCache {
 
   /** The stored text, or `undefined`. */
   async get<Value>(key: string): Promise<Value | undefined> {
-    return this.#cache.getString(this.#prefix + key) as Value | undefined;
+    return unlessTooLong(() => this.#cache.getString(this.#prefix + key)) as Value | undefined;
   }
 
   /** As `get`, for each key. */
@@ -37,22 +56,32 @@ export class KeyvSharedCache {
     return Promise.all(keys.map((key) => this.get<Value>(key)));
   }
 
-  /** Stores what Keyv has serialized, for `ttl` milliseconds, or else for the cache's own `ttlMs`. */
+  /**
+   * Stores what Keyv has serialized, for `ttl` milliseconds, or else for the cache's own `ttlMs`. If the value is refused,
+   * it removes the old one and rejects.
+   */
   async set(key: string, value: unknown, ttl?: number): Promise<boolean> {
-    if (typeof value !== 'string') throw invalidArgument("A value from Keyv's serializer", 'a string', value);
-    if (typeof ttl === 'number' && ttl < 0) this.#cache.delete(this.#prefix + key);
-    else this.#cache.set(this.#prefix + key, value, { ttlMs: typeof ttl === 'number' && ttl > 0 ? ttl : undefined });
-    return true;
+    try {
+      if (typeof value !== 'string') throw invalidArgument("A value from Keyv's serializer", 'a string', value);
+      if (typeof ttl === 'number' && ttl < 0) this.#remove(key);
+      else this.#cache.set(this.#prefix + key, value, { ttlMs: typeof ttl === 'number' && ttl > 0 ? ttl : undefined });
+      return true;
+    } catch (error) {
+      // A caller with several tiers may ignore the error and update the others, so this one must not serve the old value.
+      this.#remove(key);
+      throw error;
+    }
   }
 
-  /** As `set`, for each entry. The two versions' types disagree about the result, which is a `true` for each. */
+  /** As `set`, for each entry. The two versions' types disagree about the result, which is whether each was stored. */
   setMany<Result = void>(entries: { key: string; value: unknown; ttl?: number }[]): Promise<Result> {
-    return Promise.all(entries.map(({ key, value, ttl }) => this.set(key, value, ttl))) as Promise<Result>;
+    const results = entries.map(({ key, value, ttl }) => this.set(key, value, ttl).catch(falseIfRefused));
+    return Promise.all(results) as Promise<Result>;
   }
 
   /** Whether the key is present. */
   async has(key: string): Promise<boolean> {
-    return this.#cache.has(this.#prefix + key);
+    return unlessTooLong(() => this.#cache.has(this.#prefix + key)) ?? false;
   }
 
   /** As `has`, for each key. */
@@ -62,7 +91,7 @@ export class KeyvSharedCache {
 
   /** Removes the key, and resolves to whether it was present. */
   async delete(key: string): Promise<boolean> {
-    return this.#cache.delete(this.#prefix + key);
+    return this.#remove(key);
   }
 
   /** Resolves to whether each key was present for Keyv 6, and to whether all were for Keyv 5. */
@@ -78,7 +107,7 @@ export class KeyvSharedCache {
 
   /** This namespace's keys, each with its stored text. */
   async *iterator<Value>(): AsyncGenerator<(string | Awaited<Value>)[], void> {
-    yield* this.#cache.namespace<string>(this.#prefix, { encoding: 'string' }).entries();
+    yield* unlessTooLong(() => this.#cache.namespace(this.#prefix, { encoding: 'string' }))?.entries() ?? [];
   }
 
   /** It does nothing: the cache is yours to detach. */
@@ -87,6 +116,10 @@ export class KeyvSharedCache {
   /** There are no events, since each failure rejects its call. */
   on(): this {
     return this;
+  }
+
+  #remove(key: string): boolean {
+    return unlessTooLong(() => this.#cache.delete(this.#prefix + key)) ?? false;
   }
 
   /** Escaped, so that no namespace's prefix starts with another's. */

@@ -4,7 +4,7 @@ import { Keyv } from 'keyv';
 import { expect, test } from 'vitest';
 import { SharedCache } from 'zsmalloc/cache';
 import { KeyvSharedCache } from 'zsmalloc/keyv';
-import { codeOf, MiB } from '../support/helpers.js';
+import { bytesOf, codeOf, MiB } from '../support/helpers.js';
 
 const keyvOn = (cache, options) => new Keyv({ store: new KeyvSharedCache(cache), ...options });
 
@@ -43,4 +43,36 @@ test.each([
   expect(cache.remainingTtlMs([...cache.keys()][0])).toBeLessThanOrEqual(60_000);
   await other.clear();
   expect([await one.get('user'), cache.size]).toEqual([undefined, 0]);
+});
+
+const noise = (length) => Buffer.from(bytesOf(1, length)).toString('base64');
+
+test.each([
+  ['too large', {}, noise(2 * MiB)],
+  ['too much for what is free', { whenFull: 'throw' }, noise(0.5 * MiB)],
+])('a value that is %s leaves a miss, so the next tier is asked', async (_, options, refused) => {
+  const cache = SharedCache.create({ capacity: MiB, ...options }).set('own', noise(0.5 * MiB));
+  const first = keyvOn(cache);
+  const tiers = createCache({ stores: [first, new Keyv()] });
+  await tiers.set('doc', 'old');
+  await tiers.set('doc', refused);
+  expect([await first.get('doc'), (await tiers.get('doc')) === refused, cache.size]).toEqual([undefined, true, 1]);
+  await first.set('b', 'old');
+  const entries = Object.entries({ a: 1, b: refused, c: 3 }).map(([key, value]) => ({ key, value }));
+  expect(await first.setMany(entries)).toEqual([true, false, true]);
+  expect(await first.getMany(['a', 'b', 'c'])).toEqual([1, undefined, 3]);
+  cache.detach();
+  await expect(first.store.setMany([{ key: 'a', value: '' }])).rejects.toMatchObject({ code: 'ERR_ZS_CLOSED' });
+});
+
+test.each([4095, 4100])('a key of %i characters, which is too long with its prefix, is absent', async (length) => {
+  const store = new KeyvSharedCache(SharedCache.create({ capacity: MiB }));
+  const [long, longest] = ['k'.repeat(length), 'k'.repeat(4094)];
+  expect(await store.setMany([long, longest].map((key) => ({ key, value: 'v' })))).toEqual([false, true]);
+  await expect(store.set(long, 'v')).rejects.toMatchObject({ code: 'ERR_ZS_TOO_LARGE' });
+  expect(await store.getMany([long, longest])).toEqual([undefined, 'v']);
+  expect(await store.hasMany([long, longest])).toEqual([false, true]);
+  expect([await store.delete(long), await store.deleteMany([long, longest])]).toEqual([false, false]);
+  store.namespace = long;
+  expect([await store.clear(), (await store.iterator().next()).done]).toEqual([undefined, true]);
 });
