@@ -1,5 +1,8 @@
+/** The public types of a namespace. */
 import type { Bytes, Signal } from '../../arguments.js';
 import type { SetOptions } from '../table/options.js';
+
+export type { Bytes, Signal };
 
 /** Your own encoding, such as msgpackr's `pack` and `unpack`, or `serialize` and `deserialize` of `node:v8`. */
 export interface Codec<T> {
@@ -10,8 +13,13 @@ export interface Codec<T> {
 }
 
 export interface NamespaceOptions<T> {
-  /** How values are stored. Default `'json'`. */
-  encoding?: 'json' | 'string' | 'bytes' | Codec<T> | undefined;
+  /** How values are stored. Default `'json'`. `'string'` and `'bytes'` need a `T` that can be a string, or bytes. */
+  encoding?:
+    | 'json'
+    | (T extends string ? 'string' : string extends T ? 'string' : never)
+    | (T extends Bytes ? 'bytes' : Uint8Array<ArrayBuffer> extends T ? 'bytes' : never)
+    | Codec<T>
+    | undefined;
   /** How long an entry lasts, unless its call says otherwise. By default, as the cache's. */
   ttlMs?: number | undefined;
   /**
@@ -26,17 +34,21 @@ export interface FetchOptions extends SetOptions {
   signal?: Signal | undefined;
 }
 
-/** A typed view of the keys of a `SharedCache` that start with one prefix. Its own keys leave the prefix out. */
-export interface Namespace<T> {
+/**
+ * A typed view of the keys of a `SharedCache` that start with one prefix. Its own keys leave the prefix out. It gives values
+ * of type `T`, and takes those of type `Input`.
+ */
+export interface Namespace<T, Input = T> {
   /** The decoded value, or `undefined`. */
   get(key: string): T | undefined;
   /** Encodes and stores the value. */
-  set(key: string, value: T, options?: SetOptions): this;
+  set(key: string, value: Input, options?: SetOptions): this;
   /**
    * The value; or else `load(key)` runs once for all threads, and its result is stored and given to all who wait. A result
-   * of `undefined` is not stored. Nor is any, if the key is set or deleted meanwhile.
+   * of `undefined` is not stored. Nor is any, if the key is set or deleted meanwhile. A caller that has waited for
+   * another thread's load in vain runs its own.
    */
-  fetch<R extends T | undefined = T>(
+  fetch<R extends Input | undefined = Input>(
     key: string,
     load: (key: string) => R | PromiseLike<R>,
     options?: FetchOptions,
@@ -45,7 +57,7 @@ export interface Namespace<T> {
    * Atomically replaces the value by what `fn` makes of it, or deletes it if that is `undefined`. `fn` runs again if the
    * value changes meanwhile. An entry that exists keeps its expiry, and `ttlMs` is for one that this call creates.
    */
-  update(key: string, fn: (old: T | undefined) => T | undefined, options?: SetOptions): void;
+  update(key: string, fn: (old: T | undefined) => Input | undefined, options?: SetOptions): void;
   /** Whether the key is present. It does not count as a use. */
   has(key: string): boolean;
   /** Removes the key, and returns whether it was present. */

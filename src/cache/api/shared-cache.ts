@@ -16,6 +16,7 @@ import { Access, expiryAfter } from './access.js';
 import { giveUpAllLoads, giveUpLoads } from './loads.js';
 import type { Namespace, NamespaceOptions } from './namespace-types.js';
 import { View } from './namespace.js';
+import type { SnapshotSource } from './snapshot-types.js';
 import { dump, load } from './snapshots.js';
 
 /** One compressed cache in one `SharedArrayBuffer`, which every thread reads and writes synchronously. */
@@ -28,7 +29,15 @@ export class SharedCache {
   }
 
   /** Makes a cache and attaches this thread. Give it either `maxMemory` or `capacity`. */
-  static create(options: SharedCacheOptions): SharedCache {
+  static create<MaxMemory extends number = never, Capacity extends number = never>(
+    // The sizes' types are inferred only so that options whose type has neither do not compile.
+    options: Omit<SharedCacheOptions, 'maxMemory' | 'capacity'> & {
+      /** The most bytes that the cache may take in all. */
+      maxMemory?: MaxMemory | undefined;
+      /** Bytes for keys and values. The index is extra, and can add half as much again. */
+      capacity?: Capacity | undefined;
+    } & ([MaxMemory | Capacity] extends [never] ? { maxMemory: number } : unknown),
+  ): SharedCache {
     const { pool, cache, samples } = toCacheSettings(options);
     return new SharedCache(createAnnex(pool, cache, samples));
   }
@@ -146,12 +155,18 @@ export class SharedCache {
   }
 
   /** A view of the keys behind `prefix` that stores strings, and has `fetch`. */
-  namespace(prefix: string, options: NamespaceOptions<string> & { encoding: 'string' }): Namespace<string>;
+  namespace<T extends string = string>(
+    prefix: string,
+    options: NamespaceOptions<string> & { encoding: 'string' },
+  ): Namespace<T>;
   /** A view of the keys behind `prefix` that stores bytes, and has `fetch`. */
-  namespace(prefix: string, options: NamespaceOptions<Uint8Array> & { encoding: 'bytes' }): Namespace<Uint8Array>;
+  namespace<T extends Uint8Array = Uint8Array>(
+    prefix: string,
+    options: NamespaceOptions<Uint8Array> & { encoding: 'bytes' },
+  ): Namespace<T & Uint8Array<ArrayBuffer>, T>;
   /** A view of the keys behind `prefix` that stores values of a type, as JSON by default, and has `fetch`. */
   namespace<T = unknown>(prefix: string, options?: NamespaceOptions<T>): Namespace<T>;
-  namespace<T>(prefix: string, options: NamespaceOptions<T> = {}): Namespace<T> {
+  namespace(prefix: string, options: object = {}): Namespace<unknown> {
     this.#access.tenancy.demandOpen();
     return new View(this.#access, prefix, options);
   }
@@ -173,7 +188,7 @@ export class SharedCache {
    * Stores the entries of a snapshot that have not expired, and resolves to how many. At any damage it rejects with
    * `ERR_ZS_BAD_SNAPSHOT`, and the sound entries before that stay.
    */
-  load(chunks: Iterable<Bytes> | AsyncIterable<Bytes>): Promise<number> {
+  load(chunks: SnapshotSource): Promise<number> {
     return load(this.#access, chunks);
   }
 

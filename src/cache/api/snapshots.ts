@@ -1,13 +1,16 @@
-import { type Bytes, toBytes } from '../../arguments.js';
+/** Writes a cache's entries as a snapshot, and stores those of one. */
+import { toBytes } from '../../arguments.js';
 import { hasCode, invalidArgument } from '../../errors.js';
 import { breathe } from '../../platform/clock.js';
+import { LargeValue } from '../records/large-value.js';
 import type { CacheRecord } from '../records/record.js';
-import { SnapshotReader } from '../snapshot/reader.js';
+import { type Collector, SnapshotReader } from '../snapshot/reader.js';
 import { SnapshotWriter } from '../snapshot/writer.js';
-import { isDue } from '../table/table.js';
+import { isDue, type Table } from '../table/table.js';
 import type { Access } from './access.js';
+import type { SnapshotSource, SnapshotStream } from './snapshot-types.js';
 
-export type Chunks = Iterable<Bytes> | AsyncIterable<Bytes>;
+const SKIP: Collector = { push: (): void => {}, take: (): undefined => undefined };
 
 /** A longer chunk is read in parts, between which the event loop may run. */
 const BYTES_AT_ONCE = 256 * 1024;
@@ -19,13 +22,45 @@ export function* dump(access: Access): IterableIterator<Uint8Array<ArrayBuffer>>
   yield* writer.end();
 }
 
-export async function load(access: Access, chunks: Chunks): Promise<number> {
-  access.tenancy.demandOpen();
-  if (typeof chunks !== 'object' || chunks === null || !(Symbol.iterator in chunks || Symbol.asyncIterator in chunks)) {
-    throw invalidArgument('chunks', 'an iterable or a stream of bytes, such as createReadStream(file)', chunks);
+function chunksOf(source: unknown): Iterable<unknown> | AsyncIterable<unknown> {
+  // A whole file's bytes are iterable too, so they come first.
+  if (ArrayBuffer.isView(source) || Object.prototype.toString.call(source).endsWith('ArrayBuffer]')) return [source];
+  if (typeof source === 'object' && source !== null) {
+    const {
+      [Symbol.iterator]: sync,
+      [Symbol.asyncIterator]: async,
+      getReader,
+    } = source as Record<PropertyKey, unknown>;
+    if (typeof sync === 'function' || typeof async === 'function') return source as AsyncIterable<unknown>;
+    if (typeof getReader === 'function') return readStream(source as SnapshotStream);
   }
+  throw invalidArgument('chunks', 'an iterable or a stream of bytes, such as createReadStream(file)', source);
+}
+
+/** Reads a web stream as its own iterator would: it cancels one that is left early, and releases it. */
+async function* readStream(stream: SnapshotStream): AsyncIterable<unknown> {
+  const reader = stream.getReader();
+  try {
+    for (let next = await reader.read(); !next.done; next = await reader.read()) yield next.value;
+  } finally {
+    // This does nothing to a stream that has ended, and repeats the error of one that has failed.
+    reader.cancel().catch((): void => {});
+    reader.releaseLock();
+  }
+}
+
+/** Keeps a value that will not be stored from being held whole. */
+function collectorFor(table: Table, length: number, expiry: number): Collector | undefined {
+  if (isDue(expiry)) return SKIP;
+  const mostBytes = Math.min(table.room.pages, table.pool.maxObjects) * table.pageSize;
+  return length > mostBytes ? new LargeValue(table, length, mostBytes) : undefined;
+}
+
+export async function load(access: Access, source: SnapshotSource): Promise<number> {
+  access.tenancy.demandOpen();
+  const chunks = chunksOf(source);
   let stored = 0;
-  const reader = new SnapshotReader((key, value, expiry): void => {
+  const store = (key: string, value: Uint8Array, expiry: number): void => {
     if (isDue(expiry)) return;
     try {
       access.set(key, value, expiry);
@@ -34,9 +69,9 @@ export async function load(access: Access, chunks: Chunks): Promise<number> {
       // A smaller cache takes what it can hold.
       if (!hasCode(error, 'ERR_ZS_TOO_LARGE')) throw error;
     }
-  });
-  // A whole file's bytes are iterable too.
-  for await (const chunk of ArrayBuffer.isView(chunks) ? [chunks] : chunks) {
+  };
+  const reader = new SnapshotReader(store, (length, expiry) => collectorFor(access.table, length, expiry));
+  for await (const chunk of chunks) {
     const bytes = toBytes('A chunk', chunk);
     for (let at = 0; at < bytes.length; at += BYTES_AT_ONCE) {
       reader.push(bytes.subarray(at, at + BYTES_AT_ONCE));
