@@ -1,14 +1,12 @@
 // An HTTP server on loopback, whose workers share one cache: each page is rendered once, each client has a rate limit,
 // and a restart is warm.
-import { createReadStream, createWriteStream } from 'node:fs';
-import { rename } from 'node:fs/promises';
 import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
-import { pipeline } from 'node:stream/promises';
 import { Piscina } from 'piscina';
 import { SharedCache } from 'zsmalloc/cache';
+import { restore, save } from './snapshot-file.js';
 
-const SNAPSHOT = process.env.SNAPSHOT ?? 'http-cache.snapshot';
+const SNAPSHOT = process.env.SNAPSHOT ?? 'http-cache.snapshot.gz';
 const REQUESTS_A_MINUTE = 100;
 
 const cache = SharedCache.create({ maxMemory: 64 * 2 ** 20 });
@@ -18,7 +16,7 @@ const workers = new Piscina<string, string>({
   workerData: cache.buffer,
 });
 
-await cache.load(createReadStream(SNAPSHOT)).catch((error: Error) => console.error(`Starting cold: ${error.message}`));
+await restore(cache, SNAPSHOT);
 
 const server = createServer(async (request, response) => {
   let count = 0;
@@ -37,8 +35,7 @@ const server = createServer(async (request, response) => {
 
 async function shutDown(): Promise<void> {
   server.close();
-  await pipeline(cache.dump(), createWriteStream(`${SNAPSHOT}.tmp`));
-  await rename(`${SNAPSHOT}.tmp`, SNAPSHOT);
+  await save(cache, SNAPSHOT);
   process.exit();
 }
 
