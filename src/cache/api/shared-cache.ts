@@ -19,6 +19,8 @@ import { View } from './namespace.js';
 import type { SnapshotSource } from './snapshot-types.js';
 import { dump, load } from './snapshots.js';
 
+export type { Pool };
+
 /** One compressed cache in one `SharedArrayBuffer`, which every thread reads and writes synchronously. */
 export class SharedCache {
   readonly #access: Access;

@@ -12,6 +12,8 @@ import {
 import { joinSamples } from './samples.js';
 import { annexLayoutOf, type CacheSettings } from './words.js';
 
+export type { PoolOptions };
+
 export interface SharedCacheOptions extends Omit<PoolOptions, 'capacity'> {
   /** The most bytes that the cache may take in all. Give either this or `capacity`. */
   maxMemory?: number | undefined;
