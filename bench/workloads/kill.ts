@@ -3,7 +3,7 @@ import { Worker } from 'node:worker_threads';
 import type { Heap } from '#internal/heap/heap.js';
 import { Pool } from '#internal/index.js';
 import { attach } from '#internal/pool/attachment.js';
-import { Phase } from '#internal/sync/claims.js';
+import { Phase } from '#internal/sync/thread-table.js';
 import type { Plan, Report, Row } from '../harness/results.js';
 
 /** The time from `terminate()` until this thread, which never yields, has been through the victim's class and recovered. */

@@ -5,7 +5,7 @@ import { invalidArgument, printable, show, ZsmallocError } from '../errors.js';
 import { after } from '../platform/clock.js';
 import { findKoffi } from '../platform/ffi.js';
 import { heapOf, type Pool } from '../pool/pool.js';
-import type { ThreadTable } from '../sync/claims.js';
+import type { ThreadTable } from '../sync/thread-table.js';
 import { fromReply, type Orders, type Reply, type Service } from './protocol.js';
 import type { CompactorStats } from './stats-types.js';
 import { adopt, spawners, type Thread } from './thread.js';
@@ -49,7 +49,7 @@ class Connection {
   readonly thread: Thread;
   readonly service: Service;
   /** The worker's place in the pool, once it has one. */
-  seating: { readonly threads: ThreadTable; readonly id: number } | undefined;
+  registration: { readonly threads: ThreadTable; readonly id: number } | undefined;
   readonly #name: string;
   readonly #pending = new Map<Promise<unknown>, (error: ZsmallocError) => void>();
   #cancelPoll: (() => void) | undefined;
@@ -86,12 +86,12 @@ class Connection {
   end(what: string, cause?: unknown): void {
     const reason = cause instanceof Error ? ` (${printable(cause.message)})` : '';
     const wayOut =
-      this.seating === undefined
+      this.registration === undefined
         ? "The worker must run 'zsmalloc/compactor-worker'."
         : 'Start a new one, unless the pool is destroyed.';
     const message = `The compactor of pool ${show(this.#name)} ${what}${reason}. ${wayOut}`;
     this.#ended ??= new ZsmallocError('ERR_ZS_CLOSED', message, cause === undefined ? undefined : { cause });
-    this.seating = undefined;
+    this.registration = undefined;
     for (const fail of this.#pending.values()) fail(this.#ended);
   }
 
@@ -101,7 +101,7 @@ class Connection {
     this.#cancelPoll?.();
     if (!isPending || this.thread.nodeWorker !== undefined) return;
     this.#cancelPoll = after(POLL_MS, (): void => {
-      if (this.seating?.threads.isGone(this.seating.id)) this.end('has lost its worker');
+      if (this.registration?.threads.isGone(this.registration.id)) this.end('has lost its worker');
       else this.#watchWhilePending();
     });
   }
@@ -154,7 +154,7 @@ async function connect(pool: Pool, thread: Thread, orders: Orders): Promise<Comp
     const { threads } = heapOf(pool);
     if (thread.nodeWorker !== undefined) pool.watch(thread.nodeWorker);
     const { id, releasesMemory } = await connection.call((service) => service.start(pool.buffer, orders));
-    connection.seating = { threads, id };
+    connection.registration = { threads, id };
     return control(connection, releasesMemory);
   } catch (error) {
     await thread.terminate();

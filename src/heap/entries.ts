@@ -1,5 +1,5 @@
 /**
- * The allocator of handle entries. An entry is free when its state is idle and names no seat.
+ * The allocator of handle entries. An entry is free when its state is idle and names no thread slot.
  * Threads take them in long runs, so that few cache lines hold entries of two threads.
  */
 import { Alert, Entry, type EntryIndex, Header, State } from '../layout/words.js';
@@ -41,8 +41,8 @@ function takeEntries(heap: Heap, wanted: number): void {
   }
   // In a loop of its own and in rising order, so that the processor fetches many of these lines at once.
   for (let i = before; i < heap.spareCount; i++) {
-    // Once it names the seat, the entry is found by whoever cleans up after this thread.
-    words[heap.entryRecord(spare[i]) + Entry.State] |= heap.seat;
+    // Once it names the thread slot, the entry is found by whoever cleans up after this thread.
+    words[heap.entryRecord(spare[i]) + Entry.State] |= heap.threadSlot;
   }
   // The lowest goes on top.
   for (let low = before, high = heap.spareCount - 1; low < high; low++, high--) {

@@ -29,7 +29,7 @@ export function allocateFast(heap: Heap, size: number): Handle | 0 {
   ready[classIndex] = ~words[(at + Entry.Size) | 0];
   heap.cacheLoad = (heap.cacheLoad - (lookup >> Lookup.CostShift)) | 0;
   words[(at + Entry.Size) | 0] = size;
-  // The commit. A thread that dies before it leaves an idle entry that names its seat.
+  // The commit. A thread that dies before it leaves an idle entry that names its thread slot.
   words[at] = generation | State.Live;
   const handle = (((generation >>> State.GenerationShift) | (2 ** 20)) * 2 ** 32 + entry) as Handle;
   // Again after the commit, for a thief at work: see `upkeep/steal.ts`.
@@ -131,8 +131,8 @@ export function releaseFast(heap: Heap, handle: Handle): Released {
   if (entry >>> 0 > heap.maxObjects || (words[Header.Alert] | heap.unfinished) !== 0) return Released.No;
   const at = (heap.entries + entry * Entry.Words) | 0;
   const live = ((handle * 2 ** -32) << State.GenerationShift) | State.Live;
-  const idle = (live + (State.GenerationStep - State.Live)) | heap.seat;
-  // The commit, which one of two racing frees wins. If the thread dies after it, the state names its seat.
+  const idle = (live + (State.GenerationStep - State.Live)) | heap.threadSlot;
+  // The commit, which one of two racing frees wins. If the thread dies after it, the state names its thread slot.
   if (Atomics.compareExchange(words, at, live, idle) !== live) return Released.No;
   const size = words[(at + Entry.Size) | 0];
   if (size > heap.pageSize) {
@@ -165,7 +165,7 @@ export function unmapFast(heap: Heap, handle: Handle): boolean {
   if (mapping.depth !== 1 || mapping.isCopy || mapping.pin !== Pinned.Directly) return false;
   if ((words[Header.Alert] | heap.unfinished) !== 0) return false;
   // The commit, which publishes this thread's writes as `unpin` does.
-  const state = Atomics.sub(words, (heap.entries + entry * Entry.Words) | 0, heap.seat);
+  const state = Atomics.sub(words, (heap.entries + entry * Entry.Words) | 0, heap.threadSlot);
   mappings[entry & (Limit.MappingBuckets - 1)] = mapping.next;
   mapping.depth = 0;
   heap.mappingCount--;

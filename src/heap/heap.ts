@@ -11,14 +11,14 @@ import {
   type PageIndex,
   type ScopeIndex,
   ScopeRow,
-  type Seat,
+  type ThreadSlot,
   Size,
 } from '../layout/words.js';
 import type { Settings } from '../layout/options.js';
 import type { Geometry, SizeClass } from '../layout/size-classes.js';
-import { idOf, type ThreadTable } from '../sync/claims.js';
+import { idOf, type ThreadTable } from '../sync/thread-table.js';
 import type { Locker } from '../sync/lock.js';
-import type { Seating } from '../sync/seats.js';
+import type { Registration } from '../sync/thread-slots.js';
 import { IndexSet } from './index-set.js';
 import { RunTree } from './run-tree.js';
 
@@ -79,7 +79,7 @@ export class Heap implements Locker {
   /** A location shifted right by this much is its page. */
   readonly locationShift: number;
   readonly indexBySize: Uint16Array;
-  readonly seat: Seat;
+  readonly threadSlot: ThreadSlot;
   readonly id: number;
 
   /**
@@ -91,7 +91,7 @@ export class Heap implements Locker {
   committed: boolean = false;
   /** 1 while nobody could prove this thread dead for want of a witness, which each call then looks for. */
   unwitnessed: number = 0;
-  /** Whether the thread has given up this seat. */
+  /** Whether the thread has given up this thread slot. */
   hasLeft: boolean = false;
 
   /**
@@ -145,7 +145,12 @@ export class Heap implements Locker {
   lockTimeoutMs: number;
   readonly repair: (lock: number) => void;
 
-  constructor(plan: Plan, threads: ThreadTable, seating: Seating, repair: (heap: Heap, lock: number) => void) {
+  constructor(
+    plan: Plan,
+    threads: ThreadTable,
+    registration: Registration,
+    repair: (heap: Heap, lock: number) => void,
+  ) {
     const { settings, geometry, layout } = plan;
     this.words = threads.words;
     this.entries = layout.entries;
@@ -155,13 +160,13 @@ export class Heap implements Locker {
     this.pageCount = (settings.capacity / settings.pageSize) | 0;
     this.locationShift = 27 - Math.clz32(settings.pageSize);
     this.indexBySize = geometry.indexBySize;
-    this.seat = seating.seat;
-    this.id = idOf(seating.seat, seating.generation);
+    this.threadSlot = registration.threadSlot;
+    this.id = idOf(registration.threadSlot, registration.generation);
 
     this.ready = new Int32Array(Lookup.Start + geometry.indexBySize.length);
     this.fullBudget = this.cacheBudget = Math.min(Limit.Budget, settings.capacity / 256) | 0;
-    // No thread can take entries from another, so the shares of all seats add up to less than a twentieth.
-    const entries = Math.floor(settings.maxObjects / 32 / Math.max(4, seating.seat) ** 1.5);
+    // No thread can take entries from another, so the shares of all thread slots add up to less than a twentieth.
+    const entries = Math.floor(settings.maxObjects / 32 / Math.max(4, registration.threadSlot) ** 1.5);
     this.maxSpare = Math.min(Limit.Spare, entries >> 2);
     this.cost = new Int32Array(geometry.byIndex.length);
     this.streak = new Int32Array(geometry.byIndex.length);

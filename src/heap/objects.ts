@@ -101,7 +101,7 @@ export function release(heap: Heap, handle: Handle): boolean {
 export function end(heap: Heap, entry: EntryIndex, generation: number, isCommit: boolean): boolean {
   const live = generation | State.Live;
   const at = heap.entryRecord(entry) + Entry.State;
-  // One of two racing frees wins. If the thread dies after this, the state names its seat.
+  // One of two racing frees wins. If the thread dies after this, the state names its thread slot.
   const found = Atomics.compareExchange(heap.words, at, live, idleAfter(heap, live));
   if (found !== live && !makeGhost(heap, at, generation, found)) return false;
   if (isCommit) heap.committed = true;

@@ -1,7 +1,7 @@
 /**
  * Pins, which hold an object in its slot while a thread touches its bytes.
  *
- * The first pinner writes its seat into the state word. Any other writes the entry into its own pin
+ * The first pinner writes its thread slot into the state word. Any other writes the entry into its own pin
  * list and makes the status `Listed`. So every pin names its thread, nothing is counted, and a dead
  * thread's pins can be removed exactly.
  *
@@ -10,7 +10,7 @@
  */
 import { show, ZsmallocError } from '../errors.js';
 import { isLive } from '../layout/handle.js';
-import { Entry, type EntryIndex, type Location, type Seat, State, Thread } from '../layout/words.js';
+import { Entry, type EntryIndex, type Location, type ThreadSlot, State, Thread } from '../layout/words.js';
 import { loadOnce } from '../platform/order.js';
 import { locked } from '../sync/lock.js';
 import type { Heap, Pin } from './heap.js';
@@ -25,7 +25,12 @@ export const enum Pinned {
 /** Pins the object, unless the entry holds no live object of this generation. */
 export function pin(heap: Heap, entry: EntryIndex, generation: number): Pin {
   const live = generation | State.Live;
-  const found = Atomics.compareExchange(heap.words, heap.entryRecord(entry) + Entry.State, live, live | heap.seat);
+  const found = Atomics.compareExchange(
+    heap.words,
+    heap.entryRecord(entry) + Entry.State,
+    live,
+    live | heap.threadSlot,
+  );
   return found === live ? Pinned.Directly : pinShared(heap, entry, generation, found);
 }
 
@@ -33,7 +38,10 @@ function pinShared(heap: Heap, entry: EntryIndex, generation: number, found: num
   const { words } = heap;
   const at = heap.entryRecord(entry) + Entry.State;
   if (!isLive(found, generation)) return Pinned.No;
-  if ((found & State.SeatMask) === 0 && Atomics.compareExchange(words, at, found, found | heap.seat) === found) {
+  if (
+    (found & State.ThreadSlotMask) === 0 &&
+    Atomics.compareExchange(words, at, found, found | heap.threadSlot) === found
+  ) {
     return Pinned.Directly;
   }
   const place = list(heap, entry);
@@ -49,7 +57,7 @@ function pinShared(heap: Heap, entry: EntryIndex, generation: number, found: num
 export function unpin(heap: Heap, entry: EntryIndex, held: Pin): void {
   const at = heap.entryRecord(entry) + Entry.State;
   // Either atomic publishes this thread's writes to the next mover or user of the slot.
-  const state = held === Pinned.Directly ? Atomics.sub(heap.words, at, heap.seat) : delist(heap, held, at);
+  const state = held === Pinned.Directly ? Atomics.sub(heap.words, at, heap.threadSlot) : delist(heap, held, at);
   if ((state & State.StatusMask) === State.Ghost) reap(heap, entry);
 }
 
@@ -91,7 +99,7 @@ function refuseHomeless(heap: Heap): never {
 export function isPinned(heap: Heap, entry: EntryIndex, state: number): boolean {
   const status = state & State.StatusMask;
   if (status === State.Idle) return false;
-  return (state & State.SeatMask) !== 0 || (status !== State.Live && isListed(heap, entry));
+  return (state & State.ThreadSlotMask) !== 0 || (status !== State.Live && isListed(heap, entry));
 }
 
 /**
@@ -109,18 +117,18 @@ export function reap(heap: Heap, entry: EntryIndex): void {
 
 /** The state of an entry whose object this thread has ended: the next generation, in its cache. */
 export function idleAfter(heap: Heap, state: number): number {
-  return ((state & State.GenerationMask) + State.GenerationStep) | heap.seat;
+  return ((state & State.GenerationMask) + State.GenerationStep) | heap.threadSlot;
 }
 
-/** The word before the first place of a seat's pin list. */
-export function pinListOf(heap: Heap, seat: Seat): number {
-  return heap.layout.pinLists + seat * heap.layout.pinListWords - 1;
+/** The word before the first place of a thread slot's pin list. */
+export function pinListOf(heap: Heap, threadSlot: ThreadSlot): number {
+  return heap.layout.pinLists + threadSlot * heap.layout.pinListWords - 1;
 }
 
 function list(heap: Heap, entry: EntryIndex): Pin {
   const { words } = heap;
-  const places = pinListOf(heap, heap.seat);
-  const countAt = heap.threads.record(heap.seat) + Thread.PinCount;
+  const places = pinListOf(heap, heap.threadSlot);
+  const countAt = heap.threads.record(heap.threadSlot) + Thread.PinCount;
   let place = 1;
   while (words[places + place] !== 0) place++;
   if (place > words[countAt]) Atomics.store(words, countAt, place);
@@ -131,8 +139,8 @@ function list(heap: Heap, entry: EntryIndex): Pin {
 /** Removes a pin from this thread's list, and returns the entry's state after that. */
 function delist(heap: Heap, place: Pin, stateAt: number): number {
   const { words } = heap;
-  const places = pinListOf(heap, heap.seat);
-  const countAt = heap.threads.record(heap.seat) + Thread.PinCount;
+  const places = pinListOf(heap, heap.threadSlot);
+  const countAt = heap.threads.record(heap.threadSlot) + Thread.PinCount;
   Atomics.store(words, places + place, 0);
   // The first place always counts, which saves most pins a store.
   let count = words[countAt];
@@ -143,9 +151,9 @@ function delist(heap: Heap, place: Pin, stateAt: number): number {
 
 function isListed(heap: Heap, entry: EntryIndex): boolean {
   const { words, threads } = heap;
-  for (let seat = threads.top; seat > 0; seat--) {
-    const places = pinListOf(heap, seat);
-    for (let place = Atomics.load(words, threads.record(seat) + Thread.PinCount); place > 0; place--) {
+  for (let threadSlot = threads.top; threadSlot > 0; threadSlot--) {
+    const places = pinListOf(heap, threadSlot);
+    for (let place = Atomics.load(words, threads.record(threadSlot) + Thread.PinCount); place > 0; place--) {
       if (Atomics.load(words, places + place) === entry) return true;
     }
   }

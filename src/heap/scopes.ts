@@ -59,7 +59,7 @@ function takeRow(heap: Heap, token: number): ScopeName | undefined {
   words[record + ScopeRow.Serial] = name.serial;
   words[record + ScopeRow.Token] = token;
   // From here on, whoever cleans up after this thread gives the row back.
-  words[record + ScopeRow.Owner] = heap.seat;
+  words[record + ScopeRow.Owner] = heap.threadSlot;
   words[record + ScopeRow.Open] = name.serial;
   return name;
 }
@@ -95,7 +95,7 @@ export function admit(heap: Heap, newcomer: Newcomer): Handle | 0 {
 function linkAndPublish(heap: Heap, { scope, serial, draft, word }: Newcomer): Handle | 0 {
   if (heap.words[heap.scopeRecord(scope) + ScopeRow.Open] !== serial) return 0;
   if (draft !== 0) heap.words[heap.entryRecord(draft) + Entry.Size] = word | Size.Scoped;
-  // If the thread dies after this, the entry names its seat, and whoever takes it back unlinks it.
+  // If the thread dies after this, the entry names its thread slot, and whoever takes it back unlinks it.
   linkMember(heap, scope, draft || heap.ready[heap.classIndexOf(word)]);
   return draft !== 0 ? publish(heap, draft) : allocate(heap, word | Size.Scoped);
 }
@@ -170,14 +170,14 @@ function endBatch(heap: Heap, closing: Closing): boolean {
   return words[record + ScopeRow.First] !== 0;
 }
 
-/** Closes the scopes of these seats. With `spareOwn`, those that this thread has open stay so. */
-export function closeScopesOf(heap: Heap, seats: readonly number[], spareOwn: boolean): void {
+/** Closes the scopes of these thread slots. With `spareOwn`, those that this thread has open stay so. */
+export function closeScopesOf(heap: Heap, threadSlots: readonly number[], spareOwn: boolean): void {
   const { words } = heap;
   for (let scope = Atomics.load(words, Header.ScopeTop); scope > 0; scope--) {
     const record = heap.scopeRecord(scope);
     const owner = words[record + ScopeRow.Owner];
-    if (!seats.includes(owner)) continue;
-    const isOwn = owner === heap.seat && words[record + ScopeRow.Token] === ownIdentity().tokenLow;
+    if (!threadSlots.includes(owner)) continue;
+    const isOwn = owner === heap.threadSlot && words[record + ScopeRow.Token] === ownIdentity().tokenLow;
     if (!(spareOwn && isOwn && words[record + ScopeRow.Open] !== 0)) closeScope(heap, scope);
   }
 }

@@ -1,6 +1,6 @@
 /**
  * Each thread's ready entries: idle, each with a slot, listed by class through their size words.
- * Only this thread follows the lists. Others know such an entry by the seat in its state.
+ * Only this thread follows the lists. Others know such an entry by the thread slot in its state.
  *
  *   cacheLoad = Σ cost of its class, over the ready entries ≤ cacheBudget
  */
@@ -53,7 +53,7 @@ export function tidy(heap: Heap): void {
 /** While pages are short, all threads together cache half of what one otherwise may. */
 function adjustBudget(heap: Heap): void {
   const isShort = pagesFree(heap) < pageReserve(heap);
-  heap.cacheBudget = isShort ? (heap.fullBudget / 2 / heap.words[Header.SeatTop]) | 0 : heap.fullBudget;
+  heap.cacheBudget = isShort ? (heap.fullBudget / 2 / heap.words[Header.ThreadSlotTop]) | 0 : heap.fullBudget;
 }
 
 export function shed(heap: Heap): void {

@@ -1,7 +1,7 @@
 import type { Heap } from '../heap/heap.js';
 import { Header } from '../layout/words.js';
 import type { Deadline } from '../platform/clock.js';
-import { pause } from '../sync/seats.js';
+import { pause } from '../sync/thread-slots.js';
 import { recover, recoverFully } from '../upkeep/recover.js';
 
 /** This thread among the others, and how it hears of their deaths. */
@@ -9,18 +9,18 @@ export class Peers {
   /** Names this thread in shared words, until it dies or detaches. It is never 0, and its two low bits are clear. */
   readonly id: number;
   /** From 1 to `maxThreads`, for a table with a row for each thread. A later thread takes over the row as it was left. */
-  readonly seat: number;
+  readonly threadSlot: number;
   readonly #heap: Heap;
   #recoveriesSeen: number = 0;
 
   constructor(heap: Heap) {
     this.id = heap.id;
-    this.seat = heap.seat;
+    this.threadSlot = heap.threadSlot;
     this.#heap = heap;
   }
 
-  /** No thread has had a higher seat. */
-  get topSeat(): number {
+  /** No thread has had a higher thread slot. */
+  get topThreadSlot(): number {
     return this.#heap.threads.top;
   }
 

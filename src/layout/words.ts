@@ -6,7 +6,7 @@
  * - zspage: a chain of pages cut into the equal slots of one class, named by its first page.
  * - entry: a row of the handle table, numbered from 1. A handle is an entry and its generation.
  * - location: a slot's page and its offset there, counted together in 16-byte units.
- * - seat: a row of the thread table, numbered from 1. ("Slot" always means room for an object.)
+ * - thread slot: a row of the thread table, numbered from 1. ("Slot" always means room for an object.)
  * - truth: the words from which a repair rebuilds all others, which are called derived.
  *
  * The offsets are `const enum`s because the compiler writes their values into the code, while V8
@@ -20,7 +20,7 @@ export type PageIndex = Flavour<'page'>;
 export type EntryIndex = Flavour<'entry'>;
 export type Location = Flavour<'location'>;
 export type ScopeIndex = Flavour<'scope'>;
-export type Seat = Flavour<'seat'>;
+export type ThreadSlot = Flavour<'thread slot'>;
 
 export const MAGIC: number = 0x7a736d61;
 /** Raise this with every change to the meaning of a shared word, the cache's included. */
@@ -47,8 +47,8 @@ export const enum Header {
   MaxScopes,
   /** `Alert` bits. Every call reads this word. */
   Alert = 16,
-  /** The highest seat that was ever taken. */
-  SeatTop,
+  /** The highest thread slot that was ever taken. */
+  ThreadSlotTop,
   /** Counts recoveries, so that a structure in the annex can tell when to look at its own locks. */
   Recoveries,
   /** Whether any thread has ever taken slots from another's cache. */
@@ -88,7 +88,7 @@ export const enum Alert {
   NoCaching = 4,
   /** A search for cached slots has begun and ended while `NoCaching` was raised, so another would find none. */
   Swept = 8,
-  /** The seat of the last thread to begin such a search. Only that thread may raise `Swept`. */
+  /** The thread slot of the last thread to begin such a search. Only that thread may raise `Swept`. */
   SweeperShift = 12,
   SweeperMask = 0x3ff000,
 }
@@ -114,11 +114,11 @@ export const enum List {
   Count = 12,
 }
 
-/** A seat's record. */
+/** A thread slot's record. */
 export const enum Thread {
-  /** Truth, 64 bits: see `sync/claims.ts`. */
-  Claim = 0,
-  /** The generation of the claim that the next five words describe. */
+  /** Truth, 64 bits: see `sync/thread-table.ts`. */
+  Ownership = 0,
+  /** The generation of the owner word that the next five words describe. */
   Described = 2,
   Fingerprint,
   Epoch,
@@ -178,9 +178,9 @@ export const enum Size {
 export const enum ScopeRow {
   /** Guards `First`, the closing, and the `Member` rows that name this scope. */
   Lock,
-  /** Truth: the seat of the thread that opened it, or 0 for an unused row. */
+  /** Truth: the thread slot of the thread that opened it, or 0 for an unused row. */
   Owner,
-  /** Tells that thread from a later one in its seat. */
+  /** Tells that thread from a later one in its thread slot. */
   Token,
   /** Truth: how often the row was opened. */
   Serial,
@@ -206,13 +206,13 @@ export const enum Moving {
   LocationMask = 0x7fffffff,
 }
 
-/** The state word: 20 bits of generation, 2 of status and 10 for a seat. */
+/** The state word: 20 bits of generation, 2 of status and 10 for a thread slot. */
 export const enum State {
-  SeatMask = 0x3ff,
+  ThreadSlotMask = 0x3ff,
   StatusMask = 0xc00,
-  /** No object. The seat, if any, is the thread that keeps this entry for its next allocations. */
+  /** No object. The thread slot, if any, is the thread that keeps this entry for its next allocations. */
   Idle = 0,
-  /** An object. The seat, if any, pins it. */
+  /** An object. The thread slot, if any, pins it. */
   Live = 0x400,
   /** As `Live`, and other pins may stand in the threads' pin lists. */
   Listed = 0x800,

@@ -6,9 +6,9 @@ import { allMappings, close } from '../heap/mappings.js';
 import { closeScopesOf } from '../heap/scopes.js';
 import { Alert, Header, Thread } from '../layout/words.js';
 import { lacksWitness } from '../platform/death-proof.js';
-import { Phase, ThreadTable } from '../sync/claims.js';
-import { exchangeWitnesses } from '../sync/obituaries.js';
-import { leaveSeat, takeSeat } from '../sync/seats.js';
+import { Phase, ThreadTable } from '../sync/thread-table.js';
+import { exchangeWitnesses } from '../sync/death-notices.js';
+import { leaveThreadSlot, takeThreadSlot } from '../sync/thread-slots.js';
 import { repair } from '../upkeep/repair.js';
 import { closedError, enter, giveBack, isDestroyed } from './calls.js';
 
@@ -42,7 +42,7 @@ function sharesMemory(heap: Heap | undefined, header: Int32Array): boolean {
   if (heap === undefined) return false;
   if (heap.buffer === header.buffer) return true;
   if (heap.buffer.byteLength !== header.buffer.byteLength) return false;
-  const at = heap.threads.record(heap.seat) + Thread.Echo;
+  const at = heap.threads.record(heap.threadSlot) + Thread.Echo;
   const echo = new Int32Array(header.buffer, at * 4, 1);
   const sent = ~Atomics.load(echo, 0);
   Atomics.store(heap.words, at, sent);
@@ -54,12 +54,12 @@ function join(header: Int32Array<SharedArrayBuffer>): Attachment {
   const { settings, layout } = plan;
   if (header[Header.Alert] & Alert.Destroyed) throw closedError(settings.name, 'destroyed');
   const threads = new ThreadTable(new Int32Array(header.buffer, 0, layout.words), layout.threads, settings.maxThreads);
-  // If anything below throws, the next attach of this thread finds the seat again.
-  const seating = takeSeat(threads, settings);
-  const heap = new Heap(plan, threads, seating, repair);
+  // If anything below throws, the next attach of this thread finds the thread slot again.
+  const registration = takeThreadSlot(threads, settings);
+  const heap = new Heap(plan, threads, registration, repair);
   heap.unwitnessed = Number(lacksWitness());
   const attachment: Attachment = { heap, users: 0, ready: exchangeWitnesses(threads, heap.id) };
-  if (seating.inherited) inherit(heap);
+  if (registration.inherited) inherit(heap);
   const id = header[Header.IdLow];
   collected.register(attachment, id);
   forgetClosed(id);
@@ -67,18 +67,18 @@ function join(header: Int32Array<SharedArrayBuffer>): Attachment {
   return attachment;
 }
 
-/** What the seat's last holder left names it still, just as if a call of this thread had been cut short. */
+/** What the thread slot's last holder left names it still, just as if a call of this thread had been cut short. */
 function inherit(heap: Heap): void {
   suspectDebris(heap);
   try {
     enter(heap);
   } catch (error) {
-    leaveSeat(heap.threads, heap.seat, Phase.Dead);
+    leaveThreadSlot(heap.threads, heap.threadSlot, Phase.Dead);
     throw error;
   }
 }
 
-/** Closes one user's hold. The last gives back the thread's pins, scopes, caches and seat. */
+/** Closes one user's hold. The last gives back the thread's pins, scopes, caches and thread slot. */
 export function detach(attachment: Attachment): void {
   const heap = attachment.heap as Heap;
   if (attachment.users > 1) {
@@ -94,13 +94,13 @@ export function detach(attachment: Attachment): void {
   } catch {
     // A lock could not be had, or the pool is destroyed. Any other thread can finish, as after a death.
   }
-  leaveSeat(heap.threads, heap.seat, phase);
+  leaveThreadSlot(heap.threads, heap.threadSlot, phase);
   heap.hasLeft = true;
   attachment.heap = undefined;
 }
 
 function closeOwnScopes(heap: Heap): void {
-  closeScopesOf(heap, [heap.seat], false);
+  closeScopesOf(heap, [heap.threadSlot], false);
 }
 
 function forgetClosed(id: number): void {

@@ -4,7 +4,7 @@ import { bracket } from '../heap/bracket.js';
 import type { Heap } from '../heap/heap.js';
 import { drain, shed } from '../heap/thread-cache.js';
 import { Alert, Header } from '../layout/words.js';
-import { publishWitness } from '../sync/seats.js';
+import { publishWitness } from '../sync/thread-slots.js';
 import { recover } from '../upkeep/recover.js';
 import { countSlowCall } from '../upkeep/steal.js';
 

@@ -14,7 +14,7 @@ import { type PoolOptions, toSettings } from '../layout/options.js';
 import { INSPECT, type Inspect } from '../platform/host.js';
 import { sharedText } from '../platform/text.js';
 import type { PoolStats } from '../upkeep/stats-types.js';
-import { type WatchableWorker, watchWorker } from '../sync/obituaries.js';
+import { type WatchableWorker, watchWorker } from '../sync/death-notices.js';
 import { attach, type Attachment, detach } from './attachment.js';
 import { closedError, enter, giveBack, giveBackExcess, isDestroyed } from './calls.js';
 import { check } from '../upkeep/check.js';

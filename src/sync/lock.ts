@@ -6,7 +6,7 @@
  */
 import { show, ZsmallocError } from '../errors.js';
 import { Deadline, sleep } from '../platform/clock.js';
-import { Phase, seatOf, type ThreadTable } from './claims.js';
+import { Phase, threadSlotOf, type ThreadTable } from './thread-table.js';
 
 export const enum Lock {
   Free = 0,
@@ -121,12 +121,12 @@ export function mend(locker: Locker, lock: number): void {
 }
 
 function timedOut(locker: Locker, word: number): ZsmallocError {
-  const seat = seatOf(word);
-  const claim = locker.threads.claim(seat);
-  const threadId = claim.phase === Phase.Attached ? (locker.threads.nodeThreadId(seat, claim) ?? -1) : -1;
+  const threadSlot = threadSlotOf(word);
+  const ownership = locker.threads.ownershipOf(threadSlot);
+  const threadId = ownership.phase === Phase.Attached ? (locker.threads.nodeThreadId(threadSlot, ownership) ?? -1) : -1;
   return new ZsmallocError(
     'ERR_ZS_LOCK_TIMEOUT',
-    `Waited ${locker.lockTimeoutMs} ms for a lock of pool ${show(locker.name)}. Its owner, the thread in slot ${seat}` +
+    `Waited ${locker.lockTimeoutMs} ms for a lock of pool ${show(locker.name)}. Its owner, the thread in slot ${threadSlot}` +
       `${threadId < 0 ? '' : ` (threadId ${threadId})`}, is not known to be dead. ` +
       'Try again later, raise lockTimeoutMs, or pass workers to watch().',
   );

@@ -12,7 +12,7 @@ import { isPinned, Pinned } from '../heap/pins.js';
 import { firstOnList, slotBitsOf, slotNumber } from '../heap/zspages.js';
 import { Class, Entry, type EntryIndex, Header, List, Page, type PageIndex, Size, State } from '../layout/words.js';
 import { fullnessGroup, type SizeClass } from '../layout/size-classes.js';
-import { Phase } from '../sync/claims.js';
+import { Phase } from '../sync/thread-table.js';
 import { locked } from '../sync/lock.js';
 import { checkScopes } from './check-scopes.js';
 
@@ -124,17 +124,17 @@ function checkState(heap: Heap, entry: EntryIndex): Fault {
   const { words } = heap;
   const at = heap.entryRecord(entry);
   const state = Atomics.load(words, at + Entry.State);
-  const seat = state & State.SeatMask;
+  const threadSlot = state & State.ThreadSlotMask;
   const location = words[at + Entry.Location];
   let fault: Fault;
-  if (seat !== 0 && seat !== heap.seat && isVacantThroughout(heap, seat, at + Entry.State)) {
-    fault = `names thread slot ${seat}, which is vacant`;
+  if (threadSlot !== 0 && threadSlot !== heap.threadSlot && isVacantThroughout(heap, threadSlot, at + Entry.State)) {
+    fault = `names thread slot ${threadSlot}, which is vacant`;
   } else if ((state & State.StatusMask) === State.Idle) {
-    if (seat === 0 && location !== 0) fault = 'is free but has a slot';
+    if (threadSlot === 0 && location !== 0) fault = 'is free but has a slot';
   } else if (location === 0) {
     // It may be an object that was being made as its slot was stolen.
     if (words[Header.SlotsStolen] === 0) fault = 'is an object with no slot';
-  } else if (seat === heap.seat && mappingOf(heap, entry)?.pin !== Pinned.Directly) {
+  } else if (threadSlot === heap.threadSlot && mappingOf(heap, entry)?.pin !== Pinned.Directly) {
     fault = 'is pinned by this thread, which has not mapped it';
   } else {
     const size = Atomics.load(words, at + Entry.Size);
@@ -156,17 +156,17 @@ function fitsSlot(heap: Heap, word: number, page: PageIndex): boolean {
   return sizeClass !== heap.geometry.whole || chainLength(heap, sizeClass, page) === Math.ceil(size / heap.pageSize);
 }
 
-/** Whether a state named the seat at a time when nobody had it. */
-function isVacantThroughout({ words, threads }: Heap, seat: number, stateAt: number): boolean {
-  if (seat > threads.top) return true;
-  const { phase, generation } = threads.claim(seat);
-  const isNamed = phase === Phase.Vacant && (Atomics.load(words, stateAt) & State.SeatMask) === seat;
-  return isNamed && threads.claim(seat).generation === generation;
+/** Whether a state named the thread slot at a time when nobody had it. */
+function isVacantThroughout({ words, threads }: Heap, threadSlot: number, stateAt: number): boolean {
+  if (threadSlot > threads.top) return true;
+  const { phase, generation } = threads.ownershipOf(threadSlot);
+  const isNamed = phase === Phase.Vacant && (Atomics.load(words, stateAt) & State.ThreadSlotMask) === threadSlot;
+  return isNamed && threads.ownershipOf(threadSlot).generation === generation;
 }
 
 function isAlone(heap: Heap): boolean {
-  for (let seat = heap.threads.top; seat > 0; seat--) {
-    if (seat !== heap.seat && heap.threads.claim(seat).phase !== Phase.Vacant) return false;
+  for (let threadSlot = heap.threads.top; threadSlot > 0; threadSlot--) {
+    if (threadSlot !== heap.threadSlot && heap.threads.ownershipOf(threadSlot).phase !== Phase.Vacant) return false;
   }
   return true;
 }
@@ -257,7 +257,7 @@ function checkZspage(heap: Heap, sizeClass: SizeClass, zspage: PageIndex, taken:
 function checkThread(heap: Heap): Fault {
   const { words } = heap;
   const isOwn = (entry: EntryIndex): boolean =>
-    (words[heap.entryRecord(entry) + Entry.State] & ~State.GenerationMask) === heap.seat;
+    (words[heap.entryRecord(entry) + Entry.State] & ~State.GenerationMask) === heap.threadSlot;
   let unlisted = -heap.spareCount;
   for (let entry = words[Header.EntryTop]; entry > 0; entry--) if (isOwn(entry)) unlisted++;
   for (const sizeClass of heap.geometry.classes) {

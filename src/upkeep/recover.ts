@@ -1,5 +1,5 @@
 /**
- * Gives back what a dead thread held: locks, pins, cached slots, entries, scopes and its seat. A thread whose
+ * Gives back what a dead thread held: locks, pins, cached slots, entries, scopes and its thread slot. A thread whose
  * own call was cut short by an exception cleans up after itself in the same way.
  */
 import { bracket } from '../heap/bracket.js';
@@ -11,12 +11,12 @@ import { endUnconfirmed } from '../heap/objects.js';
 import { pinListOf, Pinned, reap } from '../heap/pins.js';
 import { closeScopesOf } from '../heap/scopes.js';
 import { countVacated, vacateSlot } from '../heap/zspages.js';
-import { Entry, type EntryIndex, Header, Moving, type Seat, State, Thread } from '../layout/words.js';
+import { Entry, type EntryIndex, Header, Moving, type ThreadSlot, State, Thread } from '../layout/words.js';
 import { Deadline } from '../platform/clock.js';
 import type { SizeClass } from '../layout/size-classes.js';
-import { type Claim, Phase } from '../sync/claims.js';
+import { type Ownership, Phase } from '../sync/thread-table.js';
 import { locked, mend } from '../sync/lock.js';
-import { pause } from '../sync/seats.js';
+import { pause } from '../sync/thread-slots.js';
 
 /**
  * Cleans up after every thread known to be dead, and returns how many. With `self`, also after this
@@ -31,31 +31,32 @@ export function recover(heap: Heap, self: boolean): number {
 
 function rescueAll(heap: Heap, self: boolean): number {
   const { threads } = heap;
-  const rescues = new Map<Seat, Claim>();
+  const rescues = new Map<ThreadSlot, Ownership>();
   try {
-    for (let seat = 1; seat <= threads.top; seat++) {
-      const claim = seat === heap.seat ? undefined : threads.probe(seat);
-      const resumed = claim?.phase === Phase.Rescuing && claim.holder === heap.id;
-      if (claim === undefined || (claim.phase !== Phase.Dead && !resumed)) continue;
-      // The claim makes this thread the only rescuer. If it dies, `probe` marks the seat dead again.
-      const rescue: Claim = { phase: Phase.Rescuing, generation: claim.generation, holder: heap.id };
-      if (threads.replace(seat, claim, rescue)) rescues.set(seat, rescue);
+    for (let threadSlot = 1; threadSlot <= threads.top; threadSlot++) {
+      const ownership = threadSlot === heap.threadSlot ? undefined : threads.probe(threadSlot);
+      const resumed = ownership?.phase === Phase.Rescuing && ownership.holder === heap.id;
+      if (ownership === undefined || (ownership.phase !== Phase.Dead && !resumed)) continue;
+      // The owner word makes this thread the only rescuer. If it dies, `probe` marks the thread slot dead again.
+      const rescue: Ownership = { phase: Phase.Rescuing, generation: ownership.generation, holder: heap.id };
+      if (threads.replace(threadSlot, ownership, rescue)) rescues.set(threadSlot, rescue);
     }
     if (self) forgetCache(heap);
     mendLocks(heap);
     if (self || rescues.size > 0) {
       Atomics.add(heap.words, Header.Recoveries, 1);
-      const seats = self ? [heap.seat, ...rescues.keys()] : [...rescues.keys()];
-      reclaim(heap, seats);
+      const threadSlots = self ? [heap.threadSlot, ...rescues.keys()] : [...rescues.keys()];
+      reclaim(heap, threadSlots);
       if (self) endUnconfirmed(heap);
-      closeScopesOf(heap, seats, true);
+      closeScopesOf(heap, threadSlots, true);
     }
   } catch (error) {
     // Leave them to the next rescuer, since this thread may not call again.
-    for (const [seat, rescue] of rescues) threads.markDead(seat, rescue);
+    for (const [threadSlot, rescue] of rescues) threads.markDead(threadSlot, rescue);
     throw error;
   }
-  for (const [seat, rescue] of rescues) threads.replace(seat, rescue, { ...rescue, phase: Phase.Vacant, holder: 0 });
+  for (const [threadSlot, rescue] of rescues)
+    threads.replace(threadSlot, rescue, { ...rescue, phase: Phase.Vacant, holder: 0 });
   return rescues.size;
 }
 
@@ -63,8 +64,8 @@ function rescueAll(heap: Heap, self: boolean): number {
 export function recoverFully(heap: Heap, self: boolean): number {
   let count = recover(heap, self);
   const deadline = new Deadline(heap.lockTimeoutMs);
-  for (let seat = 1; seat <= heap.threads.top; seat++) {
-    while (heap.threads.claim(seat).phase === Phase.Rescuing && !deadline.isPast) {
+  for (let threadSlot = 1; threadSlot <= heap.threads.top; threadSlot++) {
+    while (heap.threads.ownershipOf(threadSlot).phase === Phase.Rescuing && !deadline.isPast) {
       pause(heap.threads, deadline);
       count += recover(heap, false);
     }
@@ -79,7 +80,7 @@ function mendLocks(heap: Heap): void {
   for (const sizeClass of heap.geometry.classes) mend(heap, heap.classRecord(sizeClass));
 }
 
-/** The private lists may be half changed. The sweep finds their entries by the seat. */
+/** The private lists may be half changed. The sweep finds their entries by the thread slot. */
 function forgetCache(heap: Heap): void {
   // These lost their last user to an `unmap` that failed. The sweep removes their pins.
   for (const mapping of allMappings(heap)) if (mapping.depth === 0) retire(heap, mapping);
@@ -88,38 +89,38 @@ function forgetCache(heap: Heap): void {
   heap.spareCount = 0;
 }
 
-/** One sweep of the handle table, for all that names these seats. */
-function reclaim(heap: Heap, seats: readonly Seat[]): void {
+/** One sweep of the handle table, for all that names these thread slots. */
+function reclaim(heap: Heap, threadSlots: readonly ThreadSlot[]): void {
   const { words } = heap;
-  const isLost = new Uint8Array(State.SeatMask + 1);
-  for (const seat of seats) {
-    isLost[seat] = 1;
-    clearPinList(heap, seat);
+  const isLost = new Uint8Array(State.ThreadSlotMask + 1);
+  for (const threadSlot of threadSlots) {
+    isLost[threadSlot] = 1;
+    clearPinList(heap, threadSlot);
   }
   // This load also keeps the reads below after the stores above, so no ghost is left to a pin that is gone.
   const top = Atomics.load(words, Header.EntryTop);
   for (let entry = 1; entry <= top; entry++) {
     const at = heap.entryRecord(entry) + Entry.State;
-    // A plain read will do: nobody else writes these seats into a state, or takes them out.
+    // A plain read will do: nobody else writes these thread slots into a state, or takes them out.
     const state = words[at];
-    const seat = state & State.SeatMask;
+    const threadSlot = state & State.ThreadSlotMask;
     const status = state & State.StatusMask;
-    if (isLost[seat] === 0) {
+    if (isLost[threadSlot] === 0) {
       // The dead thread may have been the last to unpin this ghost, or the one that made it.
       if (status === State.Ghost) reap(heap, entry);
     } else if (status === State.Idle) {
       takeBack(heap, entry);
-    } else if (seat !== heap.seat || mappingOf(heap, entry)?.pin !== Pinned.Directly) {
-      Atomics.sub(words, at, seat);
+    } else if (threadSlot !== heap.threadSlot || mappingOf(heap, entry)?.pin !== Pinned.Directly) {
+      Atomics.sub(words, at, threadSlot);
       reap(heap, entry);
     }
   }
 }
 
-function clearPinList(heap: Heap, seat: Seat): void {
-  const places = pinListOf(heap, seat);
-  for (let place = heap.words[heap.threads.record(seat) + Thread.PinCount]; place > 0; place--) {
-    const isMapped = seat === heap.seat && mappingOf(heap, heap.words[places + place])?.pin === place;
+function clearPinList(heap: Heap, threadSlot: ThreadSlot): void {
+  const places = pinListOf(heap, threadSlot);
+  for (let place = heap.words[heap.threads.record(threadSlot) + Thread.PinCount]; place > 0; place--) {
+    const isMapped = threadSlot === heap.threadSlot && mappingOf(heap, heap.words[places + place])?.pin === place;
     if (!isMapped) Atomics.store(heap.words, places + place, 0);
   }
 }
@@ -129,7 +130,7 @@ function takeBack(heap: Heap, entry: EntryIndex): void {
   const { words } = heap;
   const at = heap.entryRecord(entry);
   // If this thread dies in turn, its own recovery finds the entry.
-  words[at + Entry.State] = (words[at + Entry.State] & State.GenerationMask) | heap.seat;
+  words[at + Entry.State] = (words[at + Entry.State] & State.GenerationMask) | heap.threadSlot;
   if (words[Header.ScopeTop] !== 0) leaveScope(heap, entry);
   // With no lock yet, a mover can put the slot elsewhere at any time, so the class is only a guess.
   for (let location = Atomics.load(words, at + Entry.Location); location !== 0;) {

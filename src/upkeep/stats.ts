@@ -4,7 +4,7 @@ import type { Heap } from '../heap/heap.js';
 import { Entry, Header, List, Member, Moving, Page, ScopeRow, Size, State, Thread } from '../layout/words.js';
 import { freeablePages, fullnessGroup, type SizeClass } from '../layout/size-classes.js';
 import type { ClassStats, PoolStats } from './stats-types.js';
-import { Phase } from '../sync/claims.js';
+import { Phase } from '../sync/thread-table.js';
 import { sizeIfLive } from '../heap/objects.js';
 import { chainLength } from '../heap/pages.js';
 
@@ -76,7 +76,8 @@ function countZspages(heap: Heap, rows: readonly ClassStats[]): void {
 
 function countThreads({ threads }: Heap): number {
   let count = 0;
-  for (let seat = threads.top; seat > 0; seat--) if (threads.claim(seat).phase === Phase.Attached) count++;
+  for (let threadSlot = threads.top; threadSlot > 0; threadSlot--)
+    if (threads.ownershipOf(threadSlot).phase === Phase.Attached) count++;
   return count;
 }
 
@@ -84,10 +85,10 @@ function countThreads({ threads }: Heap): number {
 function metadataBytes({ words, layout, threads }: Heap): number {
   // A set of free indexes takes a bit for each, and a thirty-second as much again on each level up.
   const setWords = 1 / 31;
-  const perSeat = Thread.Words + layout.pinListWords;
+  const perThreadSlot = Thread.Words + layout.pinListWords;
   const perPage = Page.Words + layout.slotWordsPerPage + setWords + (layout.runLeaves && 6 / 32);
   const tables =
-    threads.top * perSeat + words[Header.PageTop] * perPage + words[Header.EntryTop] * (Entry.Words + setWords);
+    threads.top * perThreadSlot + words[Header.PageTop] * perPage + words[Header.EntryTop] * (Entry.Words + setWords);
   const scopes =
     words[Header.ScopeTop] && words[Header.ScopeTop] * ScopeRow.Words + words[Header.EntryTop] * Member.Words;
   return 4 * Math.ceil(layout.threads + tables + scopes);

@@ -11,7 +11,7 @@ import { countVacated, vacateSlot } from '../heap/zspages.js';
 import type { SizeClass } from '../layout/size-classes.js';
 import { Alert, Entry, type EntryIndex, Header, Moving, State } from '../layout/words.js';
 import { now } from '../platform/clock.js';
-import { Phase } from '../sync/claims.js';
+import { Phase } from '../sync/thread-table.js';
 import { Lock, locked } from '../sync/lock.js';
 
 const SLOTS_PER_HOLD = 256;
@@ -33,7 +33,7 @@ export function stealSlots(heap: Heap): boolean {
   const start = now();
   if (!hasCompany(heap)) return false;
   if (words[Header.Alert] & Alert.Swept && start < heap.nextSweepAt) return true;
-  const sweeper = heap.seat << Alert.SweeperShift;
+  const sweeper = heap.threadSlot << Alert.SweeperShift;
   changeAlert(heap, (alert) => (alert & ~Alert.SweeperMask) | Alert.NoCaching | sweeper);
   heap.callsSinceSweep = 0;
   const hauls = new Map<SizeClass, Haul>();
@@ -70,9 +70,9 @@ export function countSlowCall(heap: Heap): void {
   Atomics.and(heap.words, Header.Alert, ~(Alert.NoCaching | Alert.Swept | Alert.SweeperMask));
 }
 
-function hasCompany({ threads, seat }: Heap): boolean {
+function hasCompany({ threads, threadSlot }: Heap): boolean {
   for (let other = threads.top; other > 0; other--)
-    if (other !== seat && threads.claim(other).phase !== Phase.Vacant) return true;
+    if (other !== threadSlot && threads.ownershipOf(other).phase !== Phase.Vacant) return true;
   return false;
 }
 

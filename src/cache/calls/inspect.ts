@@ -23,11 +23,12 @@ export function collectCacheStats(table: Table): SharedCacheStats {
     return total;
   };
   let hits = sum(Stripe.Hits);
-  for (let seat = table.peers.topSeat; seat > 0; seat--) hits += table.get(hitsWord(table.layout, seat));
+  for (let threadSlot = table.peers.topThreadSlot; threadSlot > 0; threadSlot--)
+    hits += table.get(hitsWord(table.layout, threadSlot));
   // The tables of pieces, of expiries and of deadlines are touched only by caches that use them.
   const uses = table.words[Top.Uses];
   const perNode = Node.Words * 4 + 1 + (uses & Tag.Continued ? 4 : 0) + (uses & Tag.Expires ? 8 : 0);
-  const unusedSeats = (table.pool.maxThreads - table.peers.topSeat) * 128;
+  const unusedThreadSlots = (table.pool.maxThreads - table.peers.topThreadSlot) * 128;
   return {
     entries: table.words[Top.Entries],
     hits,
@@ -35,7 +36,9 @@ export function collectCacheStats(table: Table): SharedCacheStats {
     evictions: sum(Stripe.Evictions),
     expirations: sum(Stripe.Expirations),
     indexBytes:
-      (uses & Tag.Expires ? table.layout.nodes : table.layout.deadlines) - unusedSeats + table.objects.top * perNode,
+      (uses & Tag.Expires ? table.layout.nodes : table.layout.deadlines) -
+      unusedThreadSlots +
+      table.objects.top * perNode,
     mmStat: mmStatOf(tally, sum(Stripe.HugePagesEver), { ...table.pool, ...table.room.pageStats() }),
   };
 }

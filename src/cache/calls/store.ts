@@ -60,7 +60,7 @@ export function apply(table: Table, change: Change): Outcome {
   if (change.action !== Action.Delete) keepRoom(table, change.record.length);
   const outcome = attempt(table, change);
   // An evicting cache is full only while other threads are in the midst of their own calls.
-  const isCrowded = outcome >= Outcome.NoEntries && table.settings.evicts && table.peers.topSeat > 1;
+  const isCrowded = outcome >= Outcome.NoEntries && table.settings.evicts && table.peers.topThreadSlot > 1;
   return isCrowded ? persist(table, change, outcome) : outcome;
 }
 

@@ -64,7 +64,7 @@ export function findDueStripe(table: Table, now: number): number {
     layout: { levels },
   } = table;
   // Threads start at different children, so that they seldom meet.
-  const turn = table.peers.seat * 7 + (table.expiryCursor++ >> 4);
+  const turn = table.peers.threadSlot * 7 + (table.expiryCursor++ >> 4);
   for (let root = rootDeadline(table); root !== 0 && root <= now; root = rootDeadline(table)) {
     let index = 0;
     let level = levels.length - 2;

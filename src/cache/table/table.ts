@@ -24,7 +24,7 @@ const THREAD_CACHES_FROM = 32 * 2 ** 20;
 
 /** One thread's views of a cache's index. */
 export class Table implements Paging {
-  /** The top words, the stripes and the seats, as integers and as doubles. */
+  /** The top words, the stripes and the thread slots, as integers and as doubles. */
   readonly words: Int32Array;
   readonly doubles: Float64Array;
   readonly buckets: Int32Array;
@@ -107,7 +107,7 @@ export class Table implements Paging {
     this.markers = annex.ints(layout.markers, layout.stripeCount * layout.markersPerStripe * Marker.Words);
     this.clears = annex.ints(layout.clears, 2 * LOGGED_CLEARS);
     this.samples = annex.bytes(layout.dictionary, settings.hasDictionary ? MAX_DICTIONARY_BYTES : 0);
-    this.ownHits = hitsWord(layout, kit.peers.seat);
+    this.ownHits = hitsWord(layout, kit.peers.threadSlot);
     this.objects = kit.objects;
     this.room = kit.room;
     this.peers = kit.peers;
@@ -257,8 +257,8 @@ export class Table implements Paging {
   }
 }
 
-export function hitsWord(layout: AnnexLayout, seat: number): number {
-  return (layout.seats + (seat - 1) * 128) >> 2;
+export function hitsWord(layout: AnnexLayout, threadSlot: number): number {
+  return (layout.threadSlots + (threadSlot - 1) * 128) >> 2;
 }
 
 /** Whether a time, where 0 is never, has come. The wall clock is the one clock that all threads share. */

@@ -142,8 +142,8 @@ export const enum Deadlines {
 export interface AnnexLayout {
   readonly bucketCount: number;
   readonly stripeCount: number;
-  /** A cache line for each seat, which starts with a double: the hits that its holders have had with no lock. */
-  readonly seats: number;
+  /** A cache line for each thread slot, which starts with a double: the hits that its holders have had with no lock. */
+  readonly threadSlots: number;
   readonly buckets: number;
   readonly deadlines: number;
   /** Where each level above the groups starts among the deadlines, from the stripes' to the root. Then their end. */
@@ -186,7 +186,7 @@ export function annexLayoutOf(pool: Settings, cache: CacheSettings): AnnexLayout
     return start;
   };
   const tables = {
-    seats: table(pool.maxThreads * 128),
+    threadSlots: table(pool.maxThreads * 128),
     buckets: table(bucketCount * Bucket.Words * 4),
     dictionary: table(cache.hasDictionary ? MAX_DICTIONARY_BYTES : 0),
     ring: table(ringSize * 8),

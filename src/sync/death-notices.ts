@@ -1,9 +1,9 @@
 /** Proofs of death that arrive through an event loop: Web Locks in browsers, and a Node worker's `exit`. */
 import { invalidArgument } from '../errors.js';
-import { type Seat, Thread } from '../layout/words.js';
+import { type ThreadSlot, Thread } from '../layout/words.js';
 import { ownIdentity, Witness } from '../platform/death-proof.js';
 import { announce, holdLifeLock, onDeath, usesWebLocks } from '../platform/web-locks.js';
-import { type Claim, Phase, type ThreadTable } from './claims.js';
+import { type Ownership, Phase, type ThreadTable } from './thread-table.js';
 
 /** What `watch` needs of a `Worker` from `node:worker_threads`. */
 export interface WatchableWorker {
@@ -30,7 +30,9 @@ export function watchWorker(table: ThreadTable, worker: WatchableWorker): void {
 function exitListener(weakTable: WeakRef<ThreadTable>, threadId: number): () => void {
   return (): void => {
     const table = weakTable.deref();
-    table?.markDeadWhere((seat: Seat, claim: Claim): boolean => table.nodeThreadId(seat, claim) === threadId);
+    table?.markDeadWhere(
+      (threadSlot: ThreadSlot, ownership: Ownership): boolean => table.nodeThreadId(threadSlot, ownership) === threadId,
+    );
   };
 }
 
@@ -57,8 +59,8 @@ function observeAll(): void {
   for (const [weakTable, tokens] of observed) {
     const table = weakTable.deref();
     if (table === undefined) observed.delete(weakTable);
-    for (let seat = 1; table !== undefined && seat <= table.top; seat++) {
-      const token = tokenOf(table, seat, table.claim(seat));
+    for (let threadSlot = 1; table !== undefined && threadSlot <= table.top; threadSlot++) {
+      const token = tokenOf(table, threadSlot, table.ownershipOf(threadSlot));
       if (token === undefined || tokens.has(token)) continue;
       tokens.add(token);
       onDeath(token, lockListener(weakTable, token));
@@ -70,15 +72,17 @@ function lockListener(weakTable: WeakRef<ThreadTable>, token: string): () => voi
   return (): void => {
     observed.get(weakTable)?.delete(token);
     const table = weakTable.deref();
-    table?.markDeadWhere((seat: Seat, claim: Claim): boolean => tokenOf(table, seat, claim) === token);
+    table?.markDeadWhere(
+      (threadSlot: ThreadSlot, ownership: Ownership): boolean => tokenOf(table, threadSlot, ownership) === token,
+    );
   };
 }
 
 /** The token of a thread that holds its Web Lock, in this thread's set. */
-function tokenOf(table: ThreadTable, seat: Seat, claim: Claim): string | undefined {
-  if (claim.phase !== Phase.Attached || claim.holder !== Witness.WebLock) return undefined;
-  if (table.detail(seat, claim, Thread.Fingerprint) !== lockSet) return undefined;
-  const token = `${table.detail(seat, claim, Thread.TokenLow)} ${table.detail(seat, claim, Thread.TokenHigh)}`;
+function tokenOf(table: ThreadTable, threadSlot: ThreadSlot, ownership: Ownership): string | undefined {
+  if (ownership.phase !== Phase.Attached || ownership.holder !== Witness.WebLock) return undefined;
+  if (table.detail(threadSlot, ownership, Thread.Fingerprint) !== lockSet) return undefined;
+  const token = `${table.detail(threadSlot, ownership, Thread.TokenLow)} ${table.detail(threadSlot, ownership, Thread.TokenHigh)}`;
   // The words could be the next holder's, whose lock may not be held yet.
-  return table.claim(seat).generation === claim.generation ? token : undefined;
+  return table.ownershipOf(threadSlot).generation === ownership.generation ? token : undefined;
 }

@@ -1,0 +1,160 @@
+/**
+ * The thread table: who holds each thread slot, and who is known to be dead.
+ *
+ * A thread slot's owner word is one 64-bit word, so the step that takes a thread slot also publishes the means to
+ * prove its holder dead, and a verdict on one holder can never land on the next.
+ */
+import { Header, type ThreadSlot, Thread } from '../layout/words.js';
+import { type Evidence, type Identity, isProvenDead, Witness } from '../platform/death-proof.js';
+
+export const enum Phase {
+  Vacant,
+  /** `holder` is the thread's witness. */
+  Attached,
+  /** Proven dead, and not yet cleaned up after. */
+  Dead,
+  /** `holder` is the id of the thread that is cleaning up. */
+  Rescuing,
+}
+
+export interface Ownership {
+  readonly phase: Phase;
+  /** Counts the thread slot's holders, in 20 bits. */
+  readonly generation: number;
+  readonly holder: number;
+}
+
+/** A thread's id is its thread slot and that thread slot's generation. The two low bits are left to locks. */
+const enum Id {
+  ThreadSlotShift = 2,
+  ThreadSlotMask = 0x3ff,
+  GenerationShift = 12,
+}
+
+export function idOf(threadSlot: ThreadSlot, generation: number): number {
+  return (generation << Id.GenerationShift) | (threadSlot << Id.ThreadSlotShift);
+}
+
+export function threadSlotOf(id: number): ThreadSlot {
+  return (id >> Id.ThreadSlotShift) & Id.ThreadSlotMask;
+}
+
+function encode({ phase, generation, holder }: Ownership): bigint {
+  return (BigInt(generation * 4 + phase) << 32n) | BigInt(holder >>> 0);
+}
+
+export class ThreadTable {
+  readonly words: Int32Array;
+  readonly #ownerWords: BigInt64Array;
+  readonly #start: number;
+
+  constructor(words: Int32Array, start: number, threadSlots: number) {
+    this.words = words;
+    this.#start = start;
+    this.#ownerWords = new BigInt64Array(words.buffer, start * 4, ((threadSlots + 1) * Thread.Words) / 2);
+  }
+
+  /** No thread slot above this was ever taken. */
+  get top(): ThreadSlot {
+    return Atomics.load(this.words, Header.ThreadSlotTop);
+  }
+
+  record(threadSlot: ThreadSlot): number {
+    return this.#start + threadSlot * Thread.Words;
+  }
+
+  ownershipOf(threadSlot: ThreadSlot): Ownership {
+    const bits = Atomics.load(this.#ownerWords, (threadSlot * Thread.Words) / 2);
+    const high = Number(bits >> 32n);
+    return { phase: high & 3, generation: high >> 2, holder: Number(BigInt.asIntN(32, bits)) };
+  }
+
+  /** Changes an owner word unless another thread has changed it since it was read. */
+  replace(threadSlot: ThreadSlot, from: Ownership, to: Ownership): boolean {
+    const expected = encode(from);
+    return (
+      Atomics.compareExchange(this.#ownerWords, (threadSlot * Thread.Words) / 2, expected, encode(to)) === expected
+    );
+  }
+
+  /** A word that describes the holder of `ownership`, or `undefined` if it has not written them yet. */
+  detail(threadSlot: ThreadSlot, ownership: Ownership, word: Thread): number | undefined {
+    const record = this.record(threadSlot);
+    // If a later holder overwrites the word meanwhile, `replace` refuses whatever is concluded from it.
+    if (Atomics.load(this.words, record + Thread.Described) !== ownership.generation + 1) return undefined;
+    return Atomics.load(this.words, record + word);
+  }
+
+  describe(threadSlot: ThreadSlot, generation: number, identity: Identity): void {
+    const record = this.record(threadSlot);
+    Atomics.store(this.words, record + Thread.Fingerprint, identity.fingerprint);
+    Atomics.store(this.words, record + Thread.Epoch, identity.epoch);
+    Atomics.store(this.words, record + Thread.NodeThreadId, identity.nodeThreadId);
+    Atomics.store(this.words, record + Thread.TokenLow, identity.tokenLow);
+    Atomics.store(this.words, record + Thread.TokenHigh, identity.tokenHigh);
+    // A thread that dies before this store is judged by its witness alone.
+    Atomics.store(this.words, record + Thread.Described, generation + 1);
+  }
+
+  /** Gives a witness to the thread with this id, which took its thread slot with none. Only that thread calls this. */
+  attest(id: number, { witness, fingerprint, epoch }: Evidence): void {
+    const threadSlot = threadSlotOf(id);
+    const ownership = this.ownershipOf(threadSlot);
+    if (ownership.phase !== Phase.Attached || idOf(threadSlot, ownership.generation) !== id) return;
+    // Nobody reads these two while the owner word has no witness, so a death between the stores does no harm.
+    Atomics.store(this.words, this.record(threadSlot) + Thread.Fingerprint, fingerprint);
+    Atomics.store(this.words, this.record(threadSlot) + Thread.Epoch, epoch);
+    this.replace(threadSlot, ownership, { ...ownership, holder: witness });
+  }
+
+  /** Node's id for the holder of an `Attached` owner word. */
+  nodeThreadId(threadSlot: ThreadSlot, ownership: Ownership): number | undefined {
+    const inOwnerWord = (ownership.holder & Witness.KindMask) === Witness.None ? ownership.holder : undefined;
+    return this.detail(threadSlot, ownership, Thread.NodeThreadId) ?? inOwnerWord;
+  }
+
+  /** Looks for proof that the thread slot's holder, or its rescuer, is dead, records it, and returns the owner word. */
+  probe(threadSlot: ThreadSlot): Ownership {
+    for (;;) {
+      const ownership = this.ownershipOf(threadSlot);
+      if (!this.#isOwnerDead(threadSlot, ownership)) return ownership;
+      this.markDead(threadSlot, ownership);
+    }
+  }
+
+  #isOwnerDead(threadSlot: ThreadSlot, ownership: Ownership): boolean {
+    if (ownership.phase === Phase.Rescuing) return this.isGone(ownership.holder);
+    if (ownership.phase !== Phase.Attached) return false;
+    const fingerprint = this.detail(threadSlot, ownership, Thread.Fingerprint) ?? 0;
+    return isProvenDead({
+      witness: ownership.holder,
+      fingerprint,
+      epoch: this.detail(threadSlot, ownership, Thread.Epoch) ?? 0,
+    });
+  }
+
+  markDead(threadSlot: ThreadSlot, ownership: Ownership): void {
+    this.replace(threadSlot, ownership, { phase: Phase.Dead, generation: ownership.generation, holder: 0 });
+  }
+
+  /** Marks as dead every attached thread that `died` picks, on a proof that came from outside. */
+  markDeadWhere(died: (threadSlot: ThreadSlot, ownership: Ownership) => boolean): void {
+    for (let threadSlot = 1; threadSlot <= this.top; threadSlot++) {
+      const ownership = this.ownershipOf(threadSlot);
+      if (ownership.phase === Phase.Attached && died(threadSlot, ownership)) this.markDead(threadSlot, ownership);
+    }
+  }
+
+  /** Whether the thread with this id will never touch the pool under that id again. */
+  isGone(id: number): boolean {
+    const threadSlot = threadSlotOf(id);
+    const isCurrent = (ownership: Ownership): boolean =>
+      ownership.phase === Phase.Attached && idOf(threadSlot, ownership.generation) === id;
+    return (
+      threadSlot === 0 ||
+      threadSlot > this.top ||
+      !isCurrent(this.ownershipOf(threadSlot)) ||
+      !isCurrent(this.probe(threadSlot))
+    );
+  }
+}
