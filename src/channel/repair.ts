@@ -51,8 +51,8 @@ export function patrol(queue: Queue): void {
   const { words, locks, peers } = queue;
   queue.patrolledAt = Date.now();
   queue.reasonsToPatrol = 0;
-  locks.mend(Top.SendLock);
-  locks.mend(Top.ReceiveLock);
+  locks.repairIfAbandoned(Top.SendLock);
+  locks.repairIfAbandoned(Top.ReceiveLock);
   const turn = Atomics.load(words, Top.Turn);
   if (turn !== 0 && peers.isGone(turn)) Atomics.compareExchange(words, Top.Turn, turn, 0);
   if (words[Top.Held] === words[Top.Returned]) return;

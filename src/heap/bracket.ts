@@ -40,6 +40,6 @@ export function transaction<O, A, R>(
 }
 
 /** Has the next call look for what a dead thread, or a call that was cut short, has left behind. */
-export function suspectDebris(heap: Heap): void {
+export function requestRecovery(heap: Heap): void {
   heap.unfinished++;
 }

@@ -89,8 +89,8 @@ export class Heap implements Locker {
   unfinished: number = 0;
   /** Whether the `transaction` in progress has made its change. */
   committed: boolean = false;
-  /** 1 while nobody could prove this thread dead for want of a witness, which each call then looks for. */
-  unwitnessed: number = 0;
+  /** 1 while nobody could prove this thread dead for want of a liveness id, which each call then looks for. */
+  lacksLivenessId: number = 0;
   /** Whether the thread has given up this thread slot. */
   hasLeft: boolean = false;
 

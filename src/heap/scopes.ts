@@ -128,7 +128,7 @@ interface Closing {
   count: number;
 }
 
-/** Frees the members and the row, and returns how many those were. Only the owner calls it, or its rescuer. */
+/** Frees the members and the row, and returns how many those were. Only the owner calls it, or its recovering thread. */
 export function closeScope(heap: Heap, scope: ScopeIndex): number {
   let count = 0;
   for (let hasMore = true; hasMore;) {

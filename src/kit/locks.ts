@@ -1,6 +1,6 @@
-import { suspectDebris } from '../heap/bracket.js';
+import { requestRecovery } from '../heap/bracket.js';
 import type { Heap } from '../heap/heap.js';
-import { Lock, lockedFor, type Locker, mend } from '../sync/lock.js';
+import { Lock, lockedFor, type Locker, repairIfAbandoned } from '../sync/lock.js';
 
 /**
  * Locks in a structure's words. A lock is a word that starts as 0, and is named by its index.
@@ -22,7 +22,7 @@ export class Locks<Owner> {
       lockTimeoutMs: heap.lockTimeoutMs,
       repair(lock: number): void {
         // The last holder has probably left drafts and pins in the pool.
-        suspectDebris(heap);
+        requestRecovery(heap);
         repair(owner, lock);
       },
     };
@@ -34,7 +34,7 @@ export class Locks<Owner> {
   }
 
   /** Repairs the lock if its holder is gone, and otherwise does not wait. The caller holds no lock. */
-  mend(lock: number): void {
-    if (this.#locker.words[lock] !== Lock.Free) mend(this.#locker, lock);
+  repairIfAbandoned(lock: number): void {
+    if (this.#locker.words[lock] !== Lock.Free) repairIfAbandoned(this.#locker, lock);
   }
 }

@@ -1,9 +1,9 @@
 /**
  * Proof that a thread is dead, which a blocked thread can get with no event loop.
  *
- * A thread publishes a witness: something of the process that lasts exactly as long as it runs.
- * The witness's number may be reused afterwards. That can only make a dead thread look alive, and
- * the fingerprint then tells the two apart. A witness is published, and a verdict given, only where
+ * A thread publishes a liveness id: something of the process that lasts exactly as long as it runs.
+ * The liveness id's number may be reused afterwards. That can only make a dead thread look alive, and
+ * the fingerprint then tells the two apart. A liveness id is published, and a verdict given, only where
  * a control shows that the means tells the truth at that moment. Any doubt counts as alive.
  */
 import { now } from './clock.js';
@@ -11,8 +11,8 @@ import { isFileGone, ownFile } from './descriptor-proof.js';
 import { builtin, isNode, randomWord } from './host.js';
 import { hasTasks, isTaskGone, ownTask } from './task-proof.js';
 
-/** A witness is one word: a kind, and a number. */
-export const enum Witness {
+/** A liveness id is one word: a kind, and a number. */
+export const enum Liveness {
   /** No proof but `watch`. The number is Node's thread id, or else random. */
   None = 0,
   /** Linux: the number is the thread's id in `/proc/self/task`. */
@@ -26,7 +26,7 @@ export const enum Witness {
 }
 
 export interface Evidence {
-  readonly witness: number;
+  readonly livenessId: number;
   /** 0 if there is none. */
   readonly fingerprint: number;
   /** The fingerprint counts only while the process still has this one. */
@@ -41,7 +41,7 @@ export interface Identity extends Evidence {
   readonly tokenHigh: number;
 }
 
-/** A thread with no witness tries again after this long, or after this many calls if the clock stands still. */
+/** A thread with no liveness id tries again after this long, or after this many calls if the clock stands still. */
 const RETRY_MS = 20;
 const MOST_CALLS_SKIPPED = 4096;
 
@@ -49,13 +49,13 @@ let own: Identity | undefined;
 let triedAt = 0;
 let calls = 0;
 
-/** While this thread has no witness, a call may find one: a mock that stood in the way may be gone. */
+/** While this thread has no liveness id, a call may find one: a mock that stood in the way may be gone. */
 export function ownIdentity(): Identity {
-  if (own !== undefined && !(lacksWitness() && isRetryDue())) return own;
+  if (own !== undefined && !(needsLivenessId() && isRetryDue())) return own;
   triedAt = now();
   const nodeThreadId = builtin('worker_threads')?.threadId ?? -1;
   const known = own ?? {
-    witness: Witness.None | ((isNode() ? nodeThreadId : randomWord()) & Witness.NumberMask),
+    livenessId: Liveness.None | ((isNode() ? nodeThreadId : randomWord()) & Liveness.NumberMask),
     fingerprint: 0,
     epoch: 0,
     nodeThreadId,
@@ -66,9 +66,9 @@ export function ownIdentity(): Identity {
   return own;
 }
 
-/** Whether this thread has no witness, although it is of a kind that could have one. */
-export function lacksWitness(): boolean {
-  const hasNone = own === undefined || (own.witness & Witness.KindMask) === Witness.None;
+/** Whether this thread has no liveness id, although it is of a kind that could have one. */
+export function needsLivenessId(): boolean {
+  const hasNone = own === undefined || (own.livenessId & Liveness.KindMask) === Liveness.None;
   return hasNone && !builtin('worker_threads')?.isMainThread && (isNode() || hasTasks());
 }
 
@@ -79,23 +79,23 @@ function isRetryDue(): boolean {
 
 function findEvidence(): Evidence | undefined {
   const task = ownTask();
-  if (task !== undefined) return { witness: Witness.Task | task.id, fingerprint: task.started, epoch: task.epoch };
+  if (task !== undefined) return { livenessId: Liveness.Task | task.id, fingerprint: task.started, epoch: task.epoch };
   const file = ownFile();
   // The main thread outlives all who could ask. Its file is only its control, opened while it has a descriptor to spare.
-  if (file === undefined || file.descriptor > Witness.NumberMask || builtin('worker_threads')?.isMainThread)
+  if (file === undefined || file.descriptor > Liveness.NumberMask || builtin('worker_threads')?.isMainThread)
     return undefined;
-  return { witness: Witness.Descriptor | file.descriptor, fingerprint: file.size, epoch: 0 };
+  return { livenessId: Liveness.Descriptor | file.descriptor, fingerprint: file.size, epoch: 0 };
 }
 
 /** Whether the thread that published this has certainly stopped for good. */
-export function isProvenDead({ witness, fingerprint, epoch }: Evidence): boolean {
-  const kind = witness & Witness.KindMask;
-  const number = witness & Witness.NumberMask;
-  if (kind === Witness.Descriptor) return isFileGone({ descriptor: number, size: fingerprint });
-  if (kind !== Witness.Task) return false;
-  const hasTask = own !== undefined && (own.witness & Witness.KindMask) === Witness.Task;
+export function isProvenDead({ livenessId, fingerprint, epoch }: Evidence): boolean {
+  const kind = livenessId & Liveness.KindMask;
+  const number = livenessId & Liveness.NumberMask;
+  if (kind === Liveness.Descriptor) return isFileGone({ descriptor: number, size: fingerprint });
+  if (kind !== Liveness.Task) return false;
+  const hasTask = own !== undefined && (own.livenessId & Liveness.KindMask) === Liveness.Task;
   return isTaskGone(
     { id: number, started: fingerprint, epoch },
-    hasTask ? own!.witness & Witness.NumberMask : process.pid,
+    hasTask ? own!.livenessId & Liveness.NumberMask : process.pid,
   );
 }

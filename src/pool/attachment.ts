@@ -1,13 +1,13 @@
 /** Joins this thread to a pool, once however many `Pool`s it opens on that memory, and takes it out again. */
 import { headerOf, readPlan } from '../layout/header.js';
-import { bracket, suspectDebris } from '../heap/bracket.js';
+import { bracket, requestRecovery } from '../heap/bracket.js';
 import { Heap } from '../heap/heap.js';
 import { allMappings, close } from '../heap/mappings.js';
 import { closeScopesOf } from '../heap/scopes.js';
 import { Alert, Header, Thread } from '../layout/words.js';
-import { lacksWitness } from '../platform/death-proof.js';
+import { needsLivenessId } from '../platform/death-proof.js';
 import { Phase, ThreadTable } from '../sync/thread-table.js';
-import { exchangeWitnesses } from '../sync/death-notices.js';
+import { exchangeDeathNotices } from '../sync/death-notices.js';
 import { leaveThreadSlot, takeThreadSlot } from '../sync/thread-slots.js';
 import { repair } from '../upkeep/repair.js';
 import { closedError, enter, giveBack, isDestroyed } from './calls.js';
@@ -57,8 +57,8 @@ function join(header: Int32Array<SharedArrayBuffer>): Attachment {
   // If anything below throws, the next attach of this thread finds the thread slot again.
   const registration = takeThreadSlot(threads, settings);
   const heap = new Heap(plan, threads, registration, repair);
-  heap.unwitnessed = Number(lacksWitness());
-  const attachment: Attachment = { heap, users: 0, ready: exchangeWitnesses(threads, heap.id) };
+  heap.lacksLivenessId = Number(needsLivenessId());
+  const attachment: Attachment = { heap, users: 0, ready: exchangeDeathNotices(threads, heap.id) };
   if (registration.inherited) inherit(heap);
   const id = header[Header.IdLow];
   collected.register(attachment, id);
@@ -69,7 +69,7 @@ function join(header: Int32Array<SharedArrayBuffer>): Attachment {
 
 /** What the thread slot's last holder left names it still, just as if a call of this thread had been cut short. */
 function inherit(heap: Heap): void {
-  suspectDebris(heap);
+  requestRecovery(heap);
   try {
     enter(heap);
   } catch (error) {

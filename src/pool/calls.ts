@@ -4,13 +4,13 @@ import { bracket } from '../heap/bracket.js';
 import type { Heap } from '../heap/heap.js';
 import { drain, shed } from '../heap/thread-cache.js';
 import { Alert, Header } from '../layout/words.js';
-import { publishWitness } from '../sync/thread-slots.js';
+import { publishLivenessId } from '../sync/thread-slots.js';
 import { recover } from '../upkeep/recover.js';
 import { countSlowCall } from '../upkeep/steal.js';
 
-/** Begins a call. The one test covers all that is unusual: an alert, unfinished work, no witness. */
+/** Begins a call. The one test covers all that is unusual: an alert, unfinished work, no liveness id. */
 export function enter(heap: Heap): Heap {
-  if ((heap.words[Header.Alert] | heap.unfinished | heap.unwitnessed) !== 0) attend(heap);
+  if ((heap.words[Header.Alert] | heap.unfinished | heap.lacksLivenessId) !== 0) attend(heap);
   return heap;
 }
 
@@ -25,7 +25,7 @@ export function closedError(name: string, how: 'destroyed' | 'detached'): Zsmall
 
 function attend(heap: Heap): void {
   if (isDestroyed(heap)) throw closedError(heap.name, 'destroyed');
-  if (heap.unwitnessed !== 0 && publishWitness(heap.threads, heap.id)) heap.unwitnessed = 0;
+  if (heap.lacksLivenessId !== 0 && publishLivenessId(heap.threads, heap.id)) heap.lacksLivenessId = 0;
   if (heap.unfinished !== 0) recover(heap, true);
   if (heap.words[Header.Alert] & Alert.NoCaching) countSlowCall(heap);
   if (heap.words[Header.Alert] !== 0) giveBackExcess(heap);

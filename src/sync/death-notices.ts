@@ -1,7 +1,7 @@
 /** Proofs of death that arrive through an event loop: Web Locks in browsers, and a Node worker's `exit`. */
 import { invalidArgument } from '../errors.js';
 import { type ThreadSlot, Thread } from '../layout/words.js';
-import { ownIdentity, Witness } from '../platform/death-proof.js';
+import { ownIdentity, Liveness } from '../platform/death-proof.js';
 import { announce, holdLifeLock, onDeath, usesWebLocks } from '../platform/web-locks.js';
 import { type Ownership, Phase, type ThreadTable } from './thread-table.js';
 
@@ -37,7 +37,7 @@ function exitListener(weakTable: WeakRef<ThreadTable>, threadId: number): () => 
 }
 
 /** Makes this thread's death visible to the others, and theirs to it. Only browsers have anything to do. */
-export function exchangeWitnesses(table: ThreadTable, id: number): Promise<void> {
+export function exchangeDeathNotices(table: ThreadTable, id: number): Promise<void> {
   return usesWebLocks() ? exchangeWebLocks(table, id) : Promise.resolve();
 }
 
@@ -50,7 +50,7 @@ async function exchangeWebLocks(table: ThreadTable, id: number): Promise<void> {
   lockSet = await holdLifeLock(`${tokenLow} ${tokenHigh}`);
   if (lockSet === 0) return;
   // Only now: whoever queued for a lock that nobody held yet would take this thread for dead.
-  table.attest(id, { witness: Witness.WebLock, fingerprint: lockSet, epoch: 0 });
+  table.setLivenessId(id, { livenessId: Liveness.WebLock, fingerprint: lockSet, epoch: 0 });
   announce(observeAll);
   observeAll();
 }
@@ -80,7 +80,7 @@ function lockListener(weakTable: WeakRef<ThreadTable>, token: string): () => voi
 
 /** The token of a thread that holds its Web Lock, in this thread's set. */
 function tokenOf(table: ThreadTable, threadSlot: ThreadSlot, ownership: Ownership): string | undefined {
-  if (ownership.phase !== Phase.Attached || ownership.holder !== Witness.WebLock) return undefined;
+  if (ownership.phase !== Phase.Attached || ownership.holder !== Liveness.WebLock) return undefined;
   if (table.detail(threadSlot, ownership, Thread.Fingerprint) !== lockSet) return undefined;
   const token = `${table.detail(threadSlot, ownership, Thread.TokenLow)} ${table.detail(threadSlot, ownership, Thread.TokenHigh)}`;
   // The words could be the next holder's, whose lock may not be held yet.

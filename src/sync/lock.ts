@@ -89,7 +89,7 @@ function contend(locker: Locker, lock: number): boolean {
   for (;;) {
     const word = Atomics.load(words, lock);
     const late = deadline.isPast;
-    if (word === Lock.Free || word === Lock.Abandoned || ((overdue || late) && isOrphan(locker, word))) {
+    if (word === Lock.Free || word === Lock.Abandoned || ((overdue || late) && isAbandoned(locker, word))) {
       // Others may still be asleep, so the bit stays set.
       if (Atomics.compareExchange(words, lock, word, id | Lock.Waiters) === word) return word !== Lock.Free;
     } else if (late) {
@@ -102,20 +102,20 @@ function contend(locker: Locker, lock: number): boolean {
 }
 
 /** For background work that has just woken a waiter, and would otherwise have the lock again before that is up. */
-export function giveWay({ words }: Locker): void {
+export function yieldToWaiters({ words }: Locker): void {
   sleep(words, 0, words[0], 0.1);
 }
 
 /** No lock is taken twice, so this thread's own id was left by a call that the engine cut short. */
-function isOrphan(locker: Locker, word: number): boolean {
+function isAbandoned(locker: Locker, word: number): boolean {
   const owner = word & ~Lock.Waiters;
   return owner === locker.id || locker.threads.isGone(owner);
 }
 
 /** Repairs and frees the lock if its last owner will never do so. The caller holds no lock of this family. */
-export function mend(locker: Locker, lock: number): void {
+export function repairIfAbandoned(locker: Locker, lock: number): void {
   const word = Atomics.load(locker.words, lock);
-  if (word === Lock.Free || (word !== Lock.Abandoned && !isOrphan(locker, word))) return;
+  if (word === Lock.Free || (word !== Lock.Abandoned && !isAbandoned(locker, word))) return;
   Atomics.compareExchange(locker.words, lock, word, Lock.Abandoned);
   locked(locker, lock, (): void => {}, undefined);
 }

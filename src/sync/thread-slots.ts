@@ -3,7 +3,7 @@ import { show, ZsmallocError } from '../errors.js';
 import { Header, type ThreadSlot, Thread } from '../layout/words.js';
 import type { Settings } from '../layout/options.js';
 import { Deadline } from '../platform/clock.js';
-import { type Identity, lacksWitness, ownIdentity } from '../platform/death-proof.js';
+import { type Identity, needsLivenessId, ownIdentity } from '../platform/death-proof.js';
 import { type Ownership, Phase, type ThreadTable } from './thread-table.js';
 
 export interface Registration {
@@ -48,11 +48,11 @@ export function pause(table: ThreadTable, deadline: Deadline): void {
   deadline.nap(table.words, Header.Magic, table.words[Header.Magic], 1);
 }
 
-/** Publishes a witness for a thread that took its thread slot with none. Returns false if it still has none. */
-export function publishWitness(table: ThreadTable, id: number): boolean {
+/** Publishes a liveness id for a thread that took its thread slot with none. Returns false if it still has none. */
+export function publishLivenessId(table: ThreadTable, id: number): boolean {
   const identity = ownIdentity();
-  if (lacksWitness()) return false;
-  table.attest(id, identity);
+  if (needsLivenessId()) return false;
+  table.setLivenessId(id, identity);
   return true;
 }
 
@@ -60,7 +60,7 @@ function isOwn(table: ThreadTable, threadSlot: ThreadSlot, ownership: Ownership,
   if (ownership.phase !== Phase.Attached) return false;
   const tokenLow = table.detail(threadSlot, ownership, Thread.TokenLow);
   // With no token yet, it may be a thread slot that this thread was taking when its stack overflowed.
-  if (tokenLow === undefined) return ownership.holder === identity.witness;
+  if (tokenLow === undefined) return ownership.holder === identity.livenessId;
   return tokenLow === identity.tokenLow && table.detail(threadSlot, ownership, Thread.TokenHigh) === identity.tokenHigh;
 }
 
@@ -74,14 +74,14 @@ function takeOver(
   for (let top = table.top; top < threadSlot; top = table.top)
     Atomics.compareExchange(table.words, Header.ThreadSlotTop, top, threadSlot);
   const generation = (ownership.generation + 1) & 0xfffff;
-  const taken: Ownership = { phase: Phase.Attached, generation, holder: identity.witness };
+  const taken: Ownership = { phase: Phase.Attached, generation, holder: identity.livenessId };
   const registration: Registration = { threadSlot, generation, inherited: ownership.phase !== Phase.Vacant };
   if (!table.replace(threadSlot, ownership, taken)) return undefined;
   table.describe(threadSlot, generation, identity);
   return registration;
 }
 
-/** Gives up this thread's thread slot: as `Vacant` if nothing names it any more, or as `Dead` for a rescuer. */
+/** Gives up this thread's thread slot: as `Vacant` if nothing names it any more, or as `Dead` for a recovering thread. */
 export function leaveThreadSlot(table: ThreadTable, threadSlot: ThreadSlot, phase: Phase.Vacant | Phase.Dead): void {
   const ownership = table.ownershipOf(threadSlot);
   table.replace(threadSlot, ownership, { phase, generation: ownership.generation, holder: 0 });

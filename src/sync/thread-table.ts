@@ -5,16 +5,16 @@
  * prove its holder dead, and a verdict on one holder can never land on the next.
  */
 import { Header, type ThreadSlot, Thread } from '../layout/words.js';
-import { type Evidence, type Identity, isProvenDead, Witness } from '../platform/death-proof.js';
+import { type Evidence, type Identity, isProvenDead, Liveness } from '../platform/death-proof.js';
 
 export const enum Phase {
   Vacant,
-  /** `holder` is the thread's witness. */
+  /** `holder` is the thread's liveness id. */
   Attached,
   /** Proven dead, and not yet cleaned up after. */
   Dead,
   /** `holder` is the id of the thread that is cleaning up. */
-  Rescuing,
+  Recovering,
 }
 
 export interface Ownership {
@@ -92,28 +92,28 @@ export class ThreadTable {
     Atomics.store(this.words, record + Thread.NodeThreadId, identity.nodeThreadId);
     Atomics.store(this.words, record + Thread.TokenLow, identity.tokenLow);
     Atomics.store(this.words, record + Thread.TokenHigh, identity.tokenHigh);
-    // A thread that dies before this store is judged by its witness alone.
+    // A thread that dies before this store is judged by its liveness id alone.
     Atomics.store(this.words, record + Thread.Described, generation + 1);
   }
 
-  /** Gives a witness to the thread with this id, which took its thread slot with none. Only that thread calls this. */
-  attest(id: number, { witness, fingerprint, epoch }: Evidence): void {
+  /** Gives a liveness id to the thread with this id, which took its thread slot with none. Only that thread calls this. */
+  setLivenessId(id: number, { livenessId, fingerprint, epoch }: Evidence): void {
     const threadSlot = threadSlotOf(id);
     const ownership = this.ownershipOf(threadSlot);
     if (ownership.phase !== Phase.Attached || idOf(threadSlot, ownership.generation) !== id) return;
-    // Nobody reads these two while the owner word has no witness, so a death between the stores does no harm.
+    // Nobody reads these two while the owner word has no liveness id, so a death between the stores does no harm.
     Atomics.store(this.words, this.record(threadSlot) + Thread.Fingerprint, fingerprint);
     Atomics.store(this.words, this.record(threadSlot) + Thread.Epoch, epoch);
-    this.replace(threadSlot, ownership, { ...ownership, holder: witness });
+    this.replace(threadSlot, ownership, { ...ownership, holder: livenessId });
   }
 
   /** Node's id for the holder of an `Attached` owner word. */
   nodeThreadId(threadSlot: ThreadSlot, ownership: Ownership): number | undefined {
-    const inOwnerWord = (ownership.holder & Witness.KindMask) === Witness.None ? ownership.holder : undefined;
+    const inOwnerWord = (ownership.holder & Liveness.KindMask) === Liveness.None ? ownership.holder : undefined;
     return this.detail(threadSlot, ownership, Thread.NodeThreadId) ?? inOwnerWord;
   }
 
-  /** Looks for proof that the thread slot's holder, or its rescuer, is dead, records it, and returns the owner word. */
+  /** Looks for proof that the thread slot's holder, or its recovering thread, is dead, records it, and returns the owner word. */
   probe(threadSlot: ThreadSlot): Ownership {
     for (;;) {
       const ownership = this.ownershipOf(threadSlot);
@@ -123,11 +123,11 @@ export class ThreadTable {
   }
 
   #isOwnerDead(threadSlot: ThreadSlot, ownership: Ownership): boolean {
-    if (ownership.phase === Phase.Rescuing) return this.isGone(ownership.holder);
+    if (ownership.phase === Phase.Recovering) return this.isGone(ownership.holder);
     if (ownership.phase !== Phase.Attached) return false;
     const fingerprint = this.detail(threadSlot, ownership, Thread.Fingerprint) ?? 0;
     return isProvenDead({
-      witness: ownership.holder,
+      livenessId: ownership.holder,
       fingerprint,
       epoch: this.detail(threadSlot, ownership, Thread.Epoch) ?? 0,
     });

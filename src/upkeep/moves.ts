@@ -27,7 +27,7 @@ import {
   Page,
   type PageIndex,
 } from '../layout/words.js';
-import { giveWay, Lock, locked } from '../sync/lock.js';
+import { yieldToWaiters, Lock, locked } from '../sync/lock.js';
 
 const ZSPAGES_PER_HOLD = 64;
 const MOVES_PER_HOLD = 32;
@@ -114,7 +114,7 @@ export class Mover {
       return more;
     };
     const more = locked(heap, lock, timed, this.#job(sizeClass));
-    if (hasWaiters) giveWay(heap);
+    if (hasWaiters) yieldToWaiters(heap);
     return more;
   }
 }

@@ -15,7 +15,7 @@ import { Entry, type EntryIndex, Header, Moving, type ThreadSlot, State, Thread 
 import { Deadline } from '../platform/clock.js';
 import type { SizeClass } from '../layout/size-classes.js';
 import { type Ownership, Phase } from '../sync/thread-table.js';
-import { locked, mend } from '../sync/lock.js';
+import { locked, repairIfAbandoned } from '../sync/lock.js';
 import { pause } from '../sync/thread-slots.js';
 
 /**
@@ -24,48 +24,48 @@ import { pause } from '../sync/thread-slots.js';
  * but its mappings.
  */
 export function recover(heap: Heap, self: boolean): number {
-  const count = bracket(heap, rescueAll, heap, self);
+  const count = bracket(heap, recoverAll, heap, self);
   if (self) heap.unfinished = 0;
   return count;
 }
 
-function rescueAll(heap: Heap, self: boolean): number {
+function recoverAll(heap: Heap, self: boolean): number {
   const { threads } = heap;
-  const rescues = new Map<ThreadSlot, Ownership>();
+  const recoveries = new Map<ThreadSlot, Ownership>();
   try {
     for (let threadSlot = 1; threadSlot <= threads.top; threadSlot++) {
       const ownership = threadSlot === heap.threadSlot ? undefined : threads.probe(threadSlot);
-      const resumed = ownership?.phase === Phase.Rescuing && ownership.holder === heap.id;
+      const resumed = ownership?.phase === Phase.Recovering && ownership.holder === heap.id;
       if (ownership === undefined || (ownership.phase !== Phase.Dead && !resumed)) continue;
-      // The owner word makes this thread the only rescuer. If it dies, `probe` marks the thread slot dead again.
-      const rescue: Ownership = { phase: Phase.Rescuing, generation: ownership.generation, holder: heap.id };
-      if (threads.replace(threadSlot, ownership, rescue)) rescues.set(threadSlot, rescue);
+      // The owner word makes this thread the only recovering thread. If it dies, `probe` marks the thread slot dead again.
+      const recovery: Ownership = { phase: Phase.Recovering, generation: ownership.generation, holder: heap.id };
+      if (threads.replace(threadSlot, ownership, recovery)) recoveries.set(threadSlot, recovery);
     }
     if (self) forgetCache(heap);
-    mendLocks(heap);
-    if (self || rescues.size > 0) {
+    repairAbandonedLocks(heap);
+    if (self || recoveries.size > 0) {
       Atomics.add(heap.words, Header.Recoveries, 1);
-      const threadSlots = self ? [heap.threadSlot, ...rescues.keys()] : [...rescues.keys()];
+      const threadSlots = self ? [heap.threadSlot, ...recoveries.keys()] : [...recoveries.keys()];
       reclaim(heap, threadSlots);
       if (self) endUnconfirmed(heap);
       closeScopesOf(heap, threadSlots, true);
     }
   } catch (error) {
-    // Leave them to the next rescuer, since this thread may not call again.
-    for (const [threadSlot, rescue] of rescues) threads.markDead(threadSlot, rescue);
+    // Leave them to the next recovering thread, since this thread may not call again.
+    for (const [threadSlot, recovery] of recoveries) threads.markDead(threadSlot, recovery);
     throw error;
   }
-  for (const [threadSlot, rescue] of rescues)
-    threads.replace(threadSlot, rescue, { ...rescue, phase: Phase.Vacant, holder: 0 });
-  return rescues.size;
+  for (const [threadSlot, recovery] of recoveries)
+    threads.replace(threadSlot, recovery, { ...recovery, phase: Phase.Vacant, holder: 0 });
+  return recoveries.size;
 }
 
-/** As `recover`, and also waits for the rescues that other threads have begun, whose memory is about to come back. */
+/** As `recover`, and also waits for the recoveries that other threads have begun, whose memory is about to come back. */
 export function recoverFully(heap: Heap, self: boolean): number {
   let count = recover(heap, self);
   const deadline = new Deadline(heap.lockTimeoutMs);
   for (let threadSlot = 1; threadSlot <= heap.threads.top; threadSlot++) {
-    while (heap.threads.ownershipOf(threadSlot).phase === Phase.Rescuing && !deadline.isPast) {
+    while (heap.threads.ownershipOf(threadSlot).phase === Phase.Recovering && !deadline.isPast) {
       pause(heap.threads, deadline);
       count += recover(heap, false);
     }
@@ -73,11 +73,11 @@ export function recoverFully(heap: Heap, self: boolean): number {
   return count;
 }
 
-function mendLocks(heap: Heap): void {
-  mend(heap, Header.PageLock);
-  mend(heap, Header.EntryLock);
-  mend(heap, Header.ScopeLock);
-  for (const sizeClass of heap.geometry.classes) mend(heap, heap.classRecord(sizeClass));
+function repairAbandonedLocks(heap: Heap): void {
+  repairIfAbandoned(heap, Header.PageLock);
+  repairIfAbandoned(heap, Header.EntryLock);
+  repairIfAbandoned(heap, Header.ScopeLock);
+  for (const sizeClass of heap.geometry.classes) repairIfAbandoned(heap, heap.classRecord(sizeClass));
 }
 
 /** The private lists may be half changed. The sweep finds their entries by the thread slot. */

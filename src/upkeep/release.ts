@@ -8,7 +8,7 @@ import { moveToList } from '../heap/zspages.js';
 import type { SizeClass } from '../layout/size-classes.js';
 import { Header, List, Page, type PageIndex } from '../layout/words.js';
 import type { Discarder } from '../platform/discard.js';
-import { giveWay, Lock, locked } from '../sync/lock.js';
+import { yieldToWaiters, Lock, locked } from '../sync/lock.js';
 import { compact, emptyMarked } from './compact.js';
 import { Mover, type Progress } from './moves.js';
 
@@ -70,7 +70,7 @@ export function releaseDisused(heap: Heap, discarder: Discarder, tick: number): 
   const release: Release = { discarder, tick, page: 1, bytes: 0, hasWaiters: false };
   while (release.page <= heap.words[Header.PageTop]) {
     locked(heap, Header.PageLock, releaseRun, release);
-    if (release.hasWaiters) giveWay(heap);
+    if (release.hasWaiters) yieldToWaiters(heap);
   }
   return release.bytes;
 }

@@ -1,8 +1,8 @@
 /**
  * Rebuilds what one lock guards from the truth, after its owner stopped midway. A repair reads no
- * derived word that it has not written itself, so a rescuer that dies in turn does no harm.
+ * derived word that it has not written itself, so a recovering thread that dies in turn does no harm.
  */
-import { suspectDebris } from '../heap/bracket.js';
+import { requestRecovery } from '../heap/bracket.js';
 import { setEntriesTaken } from '../heap/entries.js';
 import type { Heap } from '../heap/heap.js';
 import { relinkMembers } from '../heap/members.js';
@@ -15,7 +15,7 @@ import { locked } from '../sync/lock.js';
 
 export function repair(heap: Heap, lock: number): void {
   // The last owner has probably left more behind than this lock.
-  suspectDebris(heap);
+  requestRecovery(heap);
   if (lock === Header.PageLock) repairPages(heap);
   else if (lock === Header.EntryLock) repairEntries(heap);
   else if (lock === Header.ScopeLock) relistRows(heap);

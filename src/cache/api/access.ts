@@ -11,7 +11,7 @@ import type { CacheRecord } from '../records/record.js';
 import { putValue, takeString, takeValue, toValueBytes, valueLength } from '../records/value.js';
 import { logClear } from '../table/clears.js';
 import { changeCount } from '../table/markers.js';
-import { followRecoveries, mendIndex, repairIndex } from '../table/repair.js';
+import { followRecoveries, repairAbandonedStripes, repairIndex } from '../table/repair.js';
 import { gatherSample, wantsSample } from '../table/samples.js';
 import { Table } from '../table/table.js';
 
@@ -167,7 +167,7 @@ export class Access {
   /** Takes out of the counts what had expired at the start, and what a dead writer counted and never linked. */
   settleCounts(): void {
     const sweep: Sweep = { now: Date.now(), groups: Infinity, removed: 0, stripe: 0 };
-    this.run(mendIndex, undefined);
+    this.run(repairAbandonedStripes, undefined);
     while (this.tenancy.call(sweepStripe, sweep));
   }
 

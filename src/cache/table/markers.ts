@@ -103,11 +103,11 @@ export function endLoads(table: Table, key: CacheRecord, isWrite: boolean): void
 /** Offers the markers of threads that are gone to the next caller of their keys. */
 export function sweepMarkers(table: Table, stripe: number): void {
   const { markers } = table;
-  const isOrphan = (at: number): boolean =>
+  const isAbandoned = (at: number): boolean =>
     markers[at + Marker.Loader] !== 0 &&
     markers[at + Marker.Loader] !== NO_LOADER &&
     table.peers.isGone(markers[at + Marker.Loader]);
-  const orphans = selectMarkers(table, stripe, isOrphan);
+  const orphans = selectMarkers(table, stripe, isAbandoned);
   for (const at of orphans) markers[at + Marker.Loader] = NO_LOADER;
   if (orphans.length > 0) bellOf(table, stripe).ring();
 }

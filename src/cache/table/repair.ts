@@ -60,14 +60,15 @@ function repairStripe(table: Table, stripe: number): void {
 }
 
 /** Repairs every stripe whose owner is gone. The caller holds no lock. */
-export function mendIndex(table: Table): void {
-  table.locks.mend(Top.CensusLock);
-  for (let number = 0; number < table.layout.stripeCount; number++) table.locks.mend(table.stripeAt(number));
+export function repairAbandonedStripes(table: Table): void {
+  table.locks.repairIfAbandoned(Top.CensusLock);
+  for (let number = 0; number < table.layout.stripeCount; number++)
+    table.locks.repairIfAbandoned(table.stripeAt(number));
 }
 
-/** As `mendIndex`, and also offers the loads of threads that are gone to others. */
+/** As `repairAbandonedStripes`, and also offers the loads of threads that are gone to others. */
 export function sweepIndex(table: Table): void {
-  mendIndex(table);
+  repairAbandonedStripes(table);
   for (let number = 0; number < table.layout.stripeCount; number++) {
     const stripe = table.stripeAt(number);
     if (table.words[stripe + Stripe.Markers] > 0) table.locks.hold(stripe, sweepMarkers, stripe);
@@ -81,6 +82,6 @@ export function followRecoveries(table: Table): void {
 
 /** Cleans up after dead threads in the midst of a call. */
 export function recoverOthers(table: Table): void {
-  mendIndex(table);
+  repairAbandonedStripes(table);
   table.peers.recoverFully();
 }
