@@ -1,5 +1,5 @@
 /** Takes messages from the ring, and lets them go. The caller of everything here holds the receive lock. */
-import { Generation } from '../kit/index.js';
+import { Generation } from '../extension/index.js';
 import type { Delivery, Queue } from './queue.js';
 import { Berth, Cell, Top, Waiting } from './words.js';
 

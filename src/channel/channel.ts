@@ -1,7 +1,7 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 import { type Bytes, type Signal, toFunction } from '../arguments.js';
 import { refuseConstruction } from '../errors.js';
-import { Annex, type Kit, type Pool, Tenancy } from '../kit/index.js';
+import { Region, type Extension, type Pool, ThreadContext } from '../extension/index.js';
 import { INSPECT, type Inspect } from '../platform/host.js';
 import { checkQueue } from './check.js';
 import { iterate } from './iterator.js';
@@ -13,61 +13,61 @@ import { patrol, repairQueue } from './repair.js';
 import { close } from './send.js';
 import { sendAsync, sendSync, trySend } from './sending.js';
 import { paced, signalOf } from './waiting.js';
-import { CHANNEL, createAnnex, Top } from './words.js';
+import { CHANNEL, createRegion, Top } from './words.js';
 
 /**
  * A bounded queue of strings and bytes between any number of threads. Each message goes to one receiver, in the order
  * in which the sends took effect.
  */
 export class Channel {
-  readonly #tenancy: Tenancy<Queue>;
+  readonly #context: ThreadContext<Queue>;
 
-  private constructor(annex: Annex) {
-    if (!(annex instanceof Annex)) refuseConstruction('Channel');
-    this.#tenancy = new Tenancy(annex, (kit: Kit): Queue => new Queue(kit, repairQueue));
+  private constructor(region: Region) {
+    if (!(region instanceof Region)) refuseConstruction('Channel');
+    this.#context = new ThreadContext(region, (extension: Extension): Queue => new Queue(extension, repairQueue));
   }
 
   /** Makes a channel and attaches this thread. */
   static create(options: ChannelOptions): Channel {
     const { pool, maxMessages } = toChannelSettings(options);
-    return new Channel(createAnnex(pool, maxMessages));
+    return new Channel(createRegion(pool, maxMessages));
   }
 
   /** Opens a channel in this thread, from its `buffer`. Attaching again is cheap. */
   static attach(buffer: SharedArrayBuffer): Channel {
-    return new Channel(Annex.open(CHANNEL, buffer));
+    return new Channel(Region.open(CHANNEL, buffer));
   }
 
   /** Holds all state. Send it to other threads, and `attach` there. */
   get buffer(): SharedArrayBuffer {
-    return this.#tenancy.pool.buffer;
+    return this.#context.pool.buffer;
   }
 
   /** For `startCompactor`, `watch`, `ready` and `stats`. Its objects are the messages: leave them alone. */
   get pool(): Pool {
-    return this.#tenancy.pool;
+    return this.#context.pool;
   }
 
   /** The messages that wait. Those that are being handled do not count. */
   get size(): number {
-    return this.#tenancy.call(countWaiting, undefined);
+    return this.#context.call(countWaiting, undefined);
   }
 
   /** Whether any thread has called `close`. */
   get closed(): boolean {
-    this.#tenancy.demandOpen();
-    return this.#tenancy.state.isClosed;
+    this.#context.assertOpen();
+    return this.#context.state.isClosed;
   }
 
   /** Sends a copy, or returns `false` if there is no room now. A message that can never fit gets `ERR_ZS_TOO_LARGE`. */
   trySend(message: Bytes | string): boolean {
-    return trySend(this.#tenancy, message);
+    return trySend(this.#context, message);
   }
 
   /** Sends a copy, and waits for room without blocking. One thread's pending sends keep their order. */
   send(message: Bytes | string, options?: { signal?: Signal | undefined }): Promise<void> {
     try {
-      return paced(sendAsync(this.#tenancy, message, signalOf(options)));
+      return paced(sendAsync(this.#context, message, signalOf(options)));
     } catch (error) {
       return paced(Promise.reject(error));
     }
@@ -75,18 +75,18 @@ export class Channel {
 
   /** Sends a copy, and blocks this thread until there is room. After `timeoutMs` it throws `ERR_ZS_TIMEOUT`. */
   sendSync(message: Bytes | string, options?: { timeoutMs?: number | undefined }): void {
-    sendSync(this.#tenancy, message, timeoutOf(options));
+    sendSync(this.#context, message, timeoutOf(options));
   }
 
   /** The next message as a private copy, or `undefined` if none waits. */
   tryReceive(): Message | undefined {
-    return tryReceive(this.#tenancy);
+    return tryReceive(this.#context);
   }
 
   /** Waits for the next message without blocking. `undefined` means that the channel is closed and empty. */
   receive(options?: { signal?: Signal | undefined }): Promise<Message | undefined> {
     try {
-      return paced(receiveAsync(this.#tenancy, signalOf(options)));
+      return paced(receiveAsync(this.#context, signalOf(options)));
     } catch (error) {
       return paced(Promise.reject(error));
     }
@@ -94,12 +94,12 @@ export class Channel {
 
   /** As `receive`, but blocks this thread. After `timeoutMs` it throws `ERR_ZS_TIMEOUT`. */
   receiveSync(options?: { timeoutMs?: number | undefined }): Message | undefined {
-    return receiveSync(this.#tenancy, timeoutOf(options));
+    return receiveSync(this.#context, timeoutOf(options));
   }
 
   /** Receives until the channel is closed and empty. Ending the iterator, even while it waits, closes and takes nothing. */
   [Symbol.asyncIterator](): AsyncIterableIterator<Message> {
-    return iterate(this.#tenancy);
+    return iterate(this.#context);
   }
 
   /**
@@ -112,7 +112,7 @@ export class Channel {
     options?: { signal?: Signal | undefined },
   ): Promise<void> {
     try {
-      return paced(consumeAsync(this.#tenancy, toFunction('fn', fn), signalOf(options)));
+      return paced(consumeAsync(this.#context, toFunction('fn', fn), signalOf(options)));
     } catch (error) {
       return paced(Promise.reject(error));
     }
@@ -120,31 +120,31 @@ export class Channel {
 
   /** As `consume`, but blocks this thread, and `fn` must not return a promise. The fastest way to receive. */
   consumeSync(fn: (message: Message, attempt: number) => unknown): void {
-    consumeSync(this.#tenancy, toFunction('fn', fn));
+    consumeSync(this.#context, toFunction('fn', fn));
   }
 
   /** Makes later sends, and those that wait, throw `ERR_ZS_CLOSED`. What was sent is still delivered. */
   close(): void {
-    this.#tenancy.call(close, undefined);
+    this.#context.call(close, undefined);
     this.#wakeOwn();
   }
 
   /** Throws `ERR_ZS_CORRUPT` if the channel's own records are damaged. All other calls wait while it runs. */
   check(): void {
-    this.#tenancy.pool.check();
-    this.#tenancy.call(checkQueue, undefined);
+    this.#context.pool.check();
+    this.#context.call(checkQueue, undefined);
   }
 
   /** Cleans up after every thread known to be dead, and returns how many. It also happens by itself. */
   recover(): number {
-    const count = this.#tenancy.pool.recover();
-    this.#tenancy.call(patrol, undefined);
+    const count = this.#context.pool.recover();
+    this.#context.call(patrol, undefined);
     return count;
   }
 
   /** Lets go of the channel in this thread, and rejects its pending calls. It stays open for the others. */
   detach(): void {
-    this.#tenancy.pool.detach();
+    this.#context.pool.detach();
     this.#wakeOwn();
   }
 
@@ -155,7 +155,7 @@ export class Channel {
 
   /** Makes later calls, and those that wait, throw `ERR_ZS_CLOSED` in every thread. The messages are lost. */
   destroy(): void {
-    const { pool, state } = this.#tenancy;
+    const { pool, state } = this.#context;
     pool.destroy();
     state.arrivalBell.ring();
     state.roomBell.ring();
@@ -164,13 +164,13 @@ export class Channel {
 
   /** @internal */
   [INSPECT](_: number, options: object, inspect: Inspect): string {
-    const { words, maxMessages, pool, isClosed } = this.#tenancy.state;
+    const { words, maxMessages, pool, isClosed } = this.#context.state;
     const size = ((words[Top.Tail] - words[Top.Head]) | 0) + words[Top.Returned];
     return `Channel ${inspect({ name: pool.name, capacity: pool.capacity, size, maxMessages, closed: isClosed }, options)}`;
   }
 
   #wakeOwn(): void {
-    const { sends, receives, consumes } = this.#tenancy.state;
+    const { sends, receives, consumes } = this.#context.state;
     for (const line of [sends, receives, consumes]) line.dismissClosed();
   }
 }

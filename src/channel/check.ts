@@ -1,6 +1,6 @@
 /** A channel's invariants. */
 import { corrupt } from '../errors.js';
-import { Generation, type ObjectNumber } from '../kit/index.js';
+import { Generation, type ObjectNumber } from '../extension/index.js';
 import { isReturned } from './berths.js';
 import type { Queue } from './queue.js';
 import { Berth, Cell, Top } from './words.js';

@@ -1,6 +1,6 @@
 /** The channel's asynchronous iterator, whose `return` and `throw` cancel the calls of `next` that wait. */
 import type { Signal } from '../arguments.js';
-import type { Tenancy } from '../kit/index.js';
+import type { ThreadContext } from '../extension/index.js';
 import { breathe } from '../platform/clock.js';
 import type { Message } from './options.js';
 import type { Queue } from './queue.js';
@@ -26,7 +26,7 @@ class Stop implements Signal {
   }
 }
 
-export function iterate(tenancy: Tenancy<Queue>): AsyncIterableIterator<Message> {
+export function iterate(context: ThreadContext<Queue>): AsyncIterableIterator<Message> {
   const stop = new Stop();
   const iterator: AsyncIterableIterator<Message> = {
     async next(): Promise<IteratorResult<Message>> {
@@ -34,7 +34,7 @@ export function iterate(tenancy: Tenancy<Queue>): AsyncIterableIterator<Message>
       const breath = breathe();
       if (breath !== undefined) await breath;
       try {
-        const received = stop.aborted ? undefined : receiveAsync(tenancy, stop);
+        const received = stop.aborted ? undefined : receiveAsync(context, stop);
         const value = received instanceof Promise ? await received : received;
         return value === undefined ? { done: true, value } : { done: false, value };
       } catch (error) {

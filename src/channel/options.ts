@@ -1,6 +1,6 @@
 import { orDefault, toInteger, toOptions } from '../arguments.js';
 import { invalidArgument } from '../errors.js';
-import { MAX_CAPACITY, type PoolOptions, type Settings, toSettings } from '../kit/index.js';
+import { MAX_CAPACITY, type PoolOptions, type Settings, toSettings } from '../extension/index.js';
 
 /** A message arrives as the kind that was sent. */
 export type Message = string | Uint8Array;

@@ -1,6 +1,6 @@
 import {
   Bell,
-  type Kit,
+  type Extension,
   Line,
   type Locks,
   type ObjectNumber,
@@ -8,8 +8,8 @@ import {
   type Peers,
   type Room,
   type Settings,
-} from '../kit/index.js';
-import { annexLayoutOf, Berth, Cell, Top } from './words.js';
+} from '../extension/index.js';
+import { regionLayoutOf, Berth, Cell, Top } from './words.js';
 
 /** One receiving call's hold on a message. */
 export class Delivery {
@@ -31,7 +31,7 @@ export class Queue {
   readonly objects: Objects;
   readonly room: Room;
   readonly peers: Peers;
-  readonly call: Kit['call'];
+  readonly call: Extension['call'];
   readonly locks: Locks<Queue>;
   readonly pool: Settings;
   readonly arrivalBell: Bell;
@@ -54,21 +54,21 @@ export class Queue {
   searchedAt: number = 0;
   searchPauseMs: number = 0;
 
-  constructor(kit: Kit, repair: (queue: Queue, lock: number) => void) {
-    const { annex } = kit;
-    this.maxMessages = annex.ints(0, Top.Berths)[Top.MaxMessages];
-    const layout = annexLayoutOf(this.maxMessages);
-    annex.expectLength(layout.bytes);
-    this.words = annex.ints(0, layout.bytes / 4);
+  constructor(extension: Extension, repair: (queue: Queue, lock: number) => void) {
+    const { region } = extension;
+    this.maxMessages = region.ints(0, Top.Berths)[Top.MaxMessages];
+    const layout = regionLayoutOf(this.maxMessages);
+    region.expectLength(layout.bytes);
+    this.words = region.ints(0, layout.bytes / 4);
     this.berthCount = layout.berthCount;
     this.#ring = layout.ring | 0;
     this.#ringMask = layout.ringSize - 1;
-    this.objects = kit.objects;
-    this.room = kit.room;
-    this.peers = kit.peers;
-    this.call = kit.call;
-    this.locks = kit.locks<Queue>(this.words, this, repair);
-    this.pool = annex.settings;
+    this.objects = extension.objects;
+    this.room = extension.room;
+    this.peers = extension.peers;
+    this.call = extension.call;
+    this.locks = extension.locks<Queue>(this.words, this, repair);
+    this.pool = region.settings;
     this.arrivalBell = new Bell(this.words, Top.ArrivalBell);
     this.roomBell = new Bell(this.words, Top.RoomBell);
     this.sends = new Line(this.roomBell);

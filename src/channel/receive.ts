@@ -1,6 +1,6 @@
 /** Receives one message: takes it into a berth, reads it with no lock held, and then finishes it. */
 import { corrupt } from '../errors.js';
-import { Generation } from '../kit/index.js';
+import { Generation } from '../extension/index.js';
 import { sharedText } from '../platform/text.js';
 import { finish, putBack, take } from './berths.js';
 import type { Message } from './options.js';

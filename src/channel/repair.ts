@@ -1,5 +1,5 @@
 /** Cleans up after threads that died, or threw, in the midst of a channel's work. */
-import { Generation } from '../kit/index.js';
+import { Generation } from '../extension/index.js';
 import { isReturned, putBack } from './berths.js';
 import type { Queue } from './queue.js';
 import { Berth, Cell, Top, Waiting } from './words.js';

@@ -1,5 +1,5 @@
 /** Sends one message: copies it with no lock held, and then appends it under the send lock. */
-import { NO_STOCK, type ObjectNumber, type Stock } from '../kit/index.js';
+import { NO_STOCK, type ObjectNumber, type Stock } from '../extension/index.js';
 import { now } from '../platform/clock.js';
 import { storeRelease } from '../platform/order.js';
 import type { Queue } from './queue.js';

@@ -1,7 +1,7 @@
 /** The three ways to send. */
 import { type Bytes, type Signal, toBytes } from '../arguments.js';
 import { show, ZsmallocError } from '../errors.js';
-import { type Attempt, type Tenancy, WAIT } from '../kit/index.js';
+import { type Attempt, type ThreadContext, WAIT } from '../extension/index.js';
 import { sharedText } from '../platform/text.js';
 import type { Queue } from './queue.js';
 import { type Parcel, send, Sent } from './send.js';
@@ -27,29 +27,29 @@ function tooLarge(name: string, size: number, limit: number): ZsmallocError {
   );
 }
 
-function offer(tenancy: Tenancy<Queue>, parcel: Parcel): boolean {
-  const sent = tenancy.call(send, parcel, Sent.Yes);
+function offer(context: ThreadContext<Queue>, parcel: Parcel): boolean {
+  const sent = context.call(send, parcel, Sent.Yes);
   if (sent !== Sent.Closed) return sent === Sent.Yes;
-  throw new ZsmallocError('ERR_ZS_CLOSED', `Channel ${show(tenancy.pool.name)} is closed, and takes no more messages.`);
+  throw new ZsmallocError('ERR_ZS_CLOSED', `Channel ${show(context.pool.name)} is closed, and takes no more messages.`);
 }
 
 /** A send that has to wait. */
 class WaitingSend {
-  readonly #tenancy: Tenancy<Queue>;
+  readonly #context: ThreadContext<Queue>;
   readonly #parcel: Parcel;
   /** It starts at the first attempt, and not while the send stands in its thread's line. */
   #claim: TurnClaim | undefined;
 
-  constructor(tenancy: Tenancy<Queue>, parcel: Parcel) {
-    this.#tenancy = tenancy;
+  constructor(context: ThreadContext<Queue>, parcel: Parcel) {
+    this.#context = context;
     this.#parcel = parcel;
   }
 
   readonly attempt: Attempt<void> = (isStale) => {
     this.#parcel.isStale = isStale;
     try {
-      if (!offer(this.#tenancy, this.#parcel)) {
-        (this.#claim ??= new TurnClaim()).renew(this.#tenancy.state, isStale);
+      if (!offer(this.#context, this.#parcel)) {
+        (this.#claim ??= new TurnClaim()).renew(this.#context.state, isStale);
         return WAIT;
       }
     } catch (error) {
@@ -62,7 +62,7 @@ class WaitingSend {
   /** Gives up the turn, if it has that. */
   readonly end = (): void => {
     try {
-      if (this.#claim?.isOverdue) this.#tenancy.settle(leaveTurn, undefined);
+      if (this.#claim?.isOverdue) this.#context.settle(leaveTurn, undefined);
     } catch {
       // The turn lapses by itself, and the caller must learn whether its message was sent.
     }
@@ -70,21 +70,21 @@ class WaitingSend {
 }
 
 /** It does not pass this thread's pending sends. */
-export function trySend(tenancy: Tenancy<Queue>, message: Bytes | string): boolean {
-  const parcel = toParcel(tenancy.state, message);
-  if (tenancy.state.sends.serve(false)) return offer(tenancy, parcel);
-  tenancy.demandOpen();
+export function trySend(context: ThreadContext<Queue>, message: Bytes | string): boolean {
+  const parcel = toParcel(context.state, message);
+  if (context.state.sends.serve(false)) return offer(context, parcel);
+  context.assertOpen();
   return false;
 }
 
-export function sendSync(tenancy: Tenancy<Queue>, message: Bytes | string, timeoutMs: number): void {
-  const { sends, receives, roomBell } = tenancy.state;
-  const parcel = toParcel(tenancy.state, message);
-  if (sends.isEmpty && offer(tenancy, parcel)) return;
-  tenancy.demandOpen();
+export function sendSync(context: ThreadContext<Queue>, message: Bytes | string, timeoutMs: number): void {
+  const { sends, receives, roomBell } = context.state;
+  const parcel = toParcel(context.state, message);
+  if (sends.isEmpty && offer(context, parcel)) return;
+  context.assertOpen();
   // A receive may overwrite the memory in which a string was encoded.
   if (!receives.isEmpty) parcel.bytes = new Uint8Array(parcel.bytes);
-  const waiting = new WaitingSend(tenancy, parcel);
+  const waiting = new WaitingSend(context, parcel);
   const attempt: Attempt<void> = (isStale) => {
     // This thread's pending calls cannot run by themselves while it blocks.
     receives.serve(isStale);
@@ -99,16 +99,16 @@ export function sendSync(tenancy: Tenancy<Queue>, message: Bytes | string, timeo
 }
 
 export function sendAsync(
-  tenancy: Tenancy<Queue>,
+  context: ThreadContext<Queue>,
   message: Bytes | string,
   signal: Signal | undefined,
 ): void | Promise<void> {
-  const { sends, roomBell } = tenancy.state;
-  const parcel = toParcel(tenancy.state, message);
-  if (sends.isEmpty && offer(tenancy, parcel)) return undefined;
-  tenancy.demandOpen();
-  const { attempt, end } = new WaitingSend(tenancy, parcel);
-  const waiting = waitAsync(tenancy, roomBell, sends, attempt, signal, end);
+  const { sends, roomBell } = context.state;
+  const parcel = toParcel(context.state, message);
+  if (sends.isEmpty && offer(context, parcel)) return undefined;
+  context.assertOpen();
+  const { attempt, end } = new WaitingSend(context, parcel);
+  const waiting = waitAsync(context, roomBell, sends, attempt, signal, end);
   // The caller may change its bytes as soon as this returns.
   if (waiting !== undefined) parcel.bytes = new Uint8Array(parcel.bytes);
   return waiting;

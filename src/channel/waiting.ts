@@ -1,7 +1,7 @@
 /** Waits, blocking or not, until an attempt succeeds. The first attempt has failed already. */
 import { type Signal, toOptions, toSignal } from '../arguments.js';
 import { ZsmallocError } from '../errors.js';
-import { type Attempt, type Bell, type Line, type Tenancy, WAIT } from '../kit/index.js';
+import { type Attempt, type Bell, type Line, type ThreadContext, WAIT } from '../extension/index.js';
 import { breathe, Deadline } from '../platform/clock.js';
 import type { Queue } from './queue.js';
 
@@ -41,7 +41,7 @@ export function waitSync<T>(bell: Bell, attempt: Attempt<T>, timeoutMs: number, 
 }
 
 export function waitAsync<T>(
-  tenancy: Tenancy<Queue>,
+  context: ThreadContext<Queue>,
   bell: Bell,
   line: Line,
   attempt: Attempt<T>,
@@ -49,5 +49,5 @@ export function waitAsync<T>(
   onAbort?: () => void,
 ): T | Promise<T> {
   const result = line.isEmpty ? bell.spin(() => attempt(false)) : WAIT;
-  return result !== WAIT ? result : line.join(tenancy, attempt, signal, onAbort);
+  return result !== WAIT ? result : line.join(context, attempt, signal, onAbort);
 }

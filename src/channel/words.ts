@@ -1,5 +1,5 @@
 /**
- * Where each word of a channel lies, in the annex of its pool's buffer.
+ * Where each word of a channel lies, in the extension region of its pool's buffer.
  *
  *   send ─► ring[Tail] … ring[Head] ─► a berth, while it is handled ─► gone
  *                                        ▲ │ its holder throws or dies
@@ -8,7 +8,7 @@
  * Each message is one object. The counters wrap around, and Tail - Finished ≤ maxMessages.
  */
 import { roundUp } from '../arguments.js';
-import { Annex, type Kind, type Settings } from '../kit/index.js';
+import { Region, type Kind, type Settings } from '../extension/index.js';
 
 export const CHANNEL: Kind = { magic: 0x7a636861, noun: 'channel' };
 
@@ -83,7 +83,7 @@ export const enum Waiting {
   AttemptShift = 2,
 }
 
-export interface AnnexLayout {
+export interface RegionLayout {
   readonly berthCount: number;
   readonly ringSize: number;
   /** In words. */
@@ -91,15 +91,15 @@ export interface AnnexLayout {
   readonly bytes: number;
 }
 
-export function annexLayoutOf(maxMessages: number): AnnexLayout {
+export function regionLayoutOf(maxMessages: number): RegionLayout {
   const berthCount = Math.min(maxMessages, 2 ** 16);
   const ringSize = 1 << (32 - Math.clz32(maxMessages - 1));
   const ring = roundUp(Top.Berths + berthCount * Berth.Words, 32);
   return { berthCount, ringSize, ring, bytes: roundUp(4 * (ring + ringSize * Cell.Words), 64) };
 }
 
-export function createAnnex(pool: Settings, maxMessages: number): Annex {
-  const annex = Annex.create(CHANNEL, pool, annexLayoutOf(maxMessages).bytes);
-  annex.ints(0, Top.Berths)[Top.MaxMessages] = maxMessages;
-  return annex;
+export function createRegion(pool: Settings, maxMessages: number): Region {
+  const region = Region.create(CHANNEL, pool, regionLayoutOf(maxMessages).bytes);
+  region.ints(0, Top.Berths)[Top.MaxMessages] = maxMessages;
+  return region;
 }

@@ -3,7 +3,7 @@ import { show, ZsmallocError } from '../errors.js';
 import { entryOf, generationOf, type Handle } from '../layout/handle.js';
 import type { EntryIndex, Location } from '../layout/words.js';
 import { beginAccess, pinnedSize } from './access.js';
-import { transaction } from './bracket.js';
+import { transaction } from './call-guard.js';
 import { copyIn, copyOut, firstPart, viewAt } from './copy.js';
 import { type Heap, Limit, type Mapping } from './heap.js';
 import { exists, invalidHandle } from './objects.js';
@@ -39,7 +39,7 @@ export function map(heap: Heap, handle: Handle, writable: boolean): Mapping {
   const mapping = { entry, generation, pin, location, view, isCopy, writable, depth: 1, next: heap.mappings[bucket] };
   heap.mappings[bucket] = mapping;
   heap.mappingCount++;
-  // Closes the bracket of `beginAccess`, and keeps the pin.
+  // Closes the call guard of `beginAccess`, and keeps the pin.
   heap.unfinished--;
   return mapping;
 }

@@ -14,9 +14,9 @@ export interface Plan {
   readonly layout: Layout;
 }
 
-export function planFor(settings: Settings, annexBytes: number, maxScopes: number): Plan {
+export function planFor(settings: Settings, regionBytes: number, maxScopes: number): Plan {
   const geometry = geometryOf(settings.pageSize, settings.chainSize, settings.maxObjectSize);
-  return { settings, geometry, layout: layoutOf(settings, geometry.byIndex.length, annexBytes, maxScopes) };
+  return { settings, geometry, layout: layoutOf(settings, geometry.byIndex.length, regionBytes, maxScopes) };
 }
 
 function requireSharedMemory(): void {
@@ -51,10 +51,10 @@ export function createPoolBuffer(settings: Settings): SharedArrayBuffer {
 }
 
 /** An empty pool is all zeros but for its header, so this touches nothing else. */
-export function createBuffer(settings: Settings, annexBytes: number, maxScopes: number): SharedArrayBuffer {
+export function createBuffer(settings: Settings, regionBytes: number, maxScopes: number): SharedArrayBuffer {
   requireSharedMemory();
-  const annexLines = Math.ceil(annexBytes / 64);
-  const { totalBytes } = planFor(settings, annexLines * 64, maxScopes).layout;
+  const regionLines = Math.ceil(regionBytes / 64);
+  const { totalBytes } = planFor(settings, regionLines * 64, maxScopes).layout;
   const buffer = reserve(totalBytes);
   const words = new Int32Array(buffer, 0, Header.Name + MAX_NAME_LENGTH);
   words[Header.Magic] = MAGIC;
@@ -71,7 +71,7 @@ export function createBuffer(settings: Settings, annexBytes: number, maxScopes: 
   words[Header.MaxThreads] = settings.maxThreads;
   words[Header.MaxMappings] = settings.maxMappings;
   words[Header.LockTimeoutMs] = settings.lockTimeoutMs;
-  words[Header.AnnexLines] = annexLines;
+  words[Header.RegionLines] = regionLines;
   words[Header.NameLength] = settings.name.length;
   for (let i = 0; i < settings.name.length; i++) words[Header.Name + i] = settings.name.charCodeAt(i);
   return buffer;
@@ -130,7 +130,7 @@ export function readPlan(header: Int32Array): Plan {
   } catch (error) {
     throw hasCode(error, 'ERR_ZS_INVALID_ARGUMENT') ? badBuffer("the pool's header is damaged") : error;
   }
-  const plan = planFor(settings, (header[Header.AnnexLines] >>> 0) * 64, header[Header.MaxScopes] & MAX_SCOPES);
+  const plan = planFor(settings, (header[Header.RegionLines] >>> 0) * 64, header[Header.MaxScopes] & MAX_SCOPES);
   if (plan.layout.totalBytes !== header.buffer.byteLength) {
     throw badBuffer(`the pool needs ${plan.layout.totalBytes} bytes, and the buffer has ${header.buffer.byteLength}`);
   }

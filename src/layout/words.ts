@@ -39,8 +39,8 @@ export const enum Header {
   MaxThreads,
   MaxMappings,
   LockTimeoutMs,
-  /** The size of the annex, which a structure built on the pool may use, in units of 64 bytes. */
-  AnnexLines,
+  /** The size of the extension region, which a structure built on the pool may use, in units of 64 bytes. */
+  RegionLines,
   NameLength,
   MaxObjectSize,
   /** The rows of the scope table. With 0 there is no member table either. */
@@ -49,7 +49,7 @@ export const enum Header {
   Alert = 16,
   /** The highest thread slot that was ever taken. */
   ThreadSlotTop,
-  /** Counts recoveries, so that a structure in the annex can tell when to look at its own locks. */
+  /** Counts recoveries, so that a structure in the extension region can tell when to look at its own locks. */
   Recoveries,
   /** Whether any thread has ever taken slots from another's cache. */
   SlotsStolen,
@@ -243,14 +243,14 @@ export interface Layout {
   readonly maxScopes: number;
   readonly members: number;
   readonly words: number;
-  readonly annexByte: number;
-  readonly annexBytes: number;
+  readonly regionByte: number;
+  readonly regionBytes: number;
   /** Where page 0 would start. */
   readonly pageZeroByte: number;
   readonly totalBytes: number;
 }
 
-export function layoutOf(settings: Settings, classCount: number, annexBytes: number, maxScopes: number): Layout {
+export function layoutOf(settings: Settings, classCount: number, regionBytes: number, maxScopes: number): Layout {
   const pages = settings.capacity / settings.pageSize;
   let end = 0;
   // Each table starts on its own pair of cache lines.
@@ -282,8 +282,8 @@ export function layoutOf(settings: Settings, classCount: number, annexBytes: num
   };
   // It has a view of its own, since the words of the largest pools would otherwise not fit in 31 bits.
   const members = end;
-  const annexByte = 4 * roundUp(end + (maxScopes && (settings.maxObjects + 1) * Member.Words), 32);
-  const firstPageByte = roundUp(annexByte + annexBytes, settings.pageSize);
+  const regionByte = 4 * roundUp(end + (maxScopes && (settings.maxObjects + 1) * Member.Words), 32);
+  const firstPageByte = roundUp(regionByte + regionBytes, settings.pageSize);
   return {
     ...tables,
     pinListWords,
@@ -292,8 +292,8 @@ export function layoutOf(settings: Settings, classCount: number, annexBytes: num
     maxScopes,
     members,
     words: end,
-    annexByte,
-    annexBytes,
+    regionByte,
+    regionBytes,
     pageZeroByte: firstPageByte - settings.pageSize,
     totalBytes: firstPageByte + settings.capacity,
   };

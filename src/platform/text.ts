@@ -8,7 +8,7 @@ let encoder: TextEncoder | undefined;
 let decoder: TextDecoder | undefined;
 let shared: Text | undefined;
 
-function demandCoders(): void {
+function assertCoders(): void {
   if (typeof TextEncoder === 'function') return;
   throw new ZsmallocError('ERR_ZS_UNSUPPORTED', 'There is no TextEncoder here, as in an AudioWorklet. Use bytes.');
 }
@@ -41,7 +41,7 @@ export class TextReader {
 
 /** A leading U+FEFF is part of the text, and what is not UTF-8 becomes U+FFFD. */
 export function textOf(bytes: Uint8Array<ArrayBuffer>): string {
-  decoder ??= (demandCoders(), new TextDecoder('utf-8', { ignoreBOM: true }));
+  decoder ??= (assertCoders(), new TextDecoder('utf-8', { ignoreBOM: true }));
   return decoder.decode(bytes);
 }
 
@@ -59,7 +59,7 @@ export class Text {
     }
     const fits = text.length * 3 <= SCRATCH_BYTES;
     if (fits && this.#buffer !== undefined) return new Uint8Array(this.#memory, 0, this.#buffer.write(text));
-    encoder ??= (demandCoders(), new TextEncoder());
+    encoder ??= (assertCoders(), new TextEncoder());
     return fits ? new Uint8Array(this.#memory, 0, encoder.encodeInto(text, this.#bytes).written) : encoder.encode(text);
   }
 

@@ -1,6 +1,6 @@
 /** Joins this thread to a pool, once however many `Pool`s it opens on that memory, and takes it out again. */
 import { headerOf, readPlan } from '../layout/header.js';
-import { bracket, requestRecovery } from '../heap/bracket.js';
+import { guard, requestRecovery } from '../heap/call-guard.js';
 import { Heap } from '../heap/heap.js';
 import { allMappings, close } from '../heap/mappings.js';
 import { closeScopesOf } from '../heap/scopes.js';
@@ -89,7 +89,7 @@ export function detach(attachment: Attachment): void {
   // Outside the `try`: what the user wrote to a private copy must not be lost.
   for (const mapping of allMappings(heap)) close(heap, mapping);
   try {
-    bracket(heap, closeOwnScopes, enter(heap), undefined);
+    guard(heap, closeOwnScopes, enter(heap), undefined);
     if (giveBack(enter(heap)).unfinished === 0) phase = Phase.Vacant;
   } catch {
     // A lock could not be had, or the pool is destroyed. Any other thread can finish, as after a death.

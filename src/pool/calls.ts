@@ -1,6 +1,6 @@
 /** The housekeeping at the start of a public call, when the thread has no lock, no draft and no pin but its mappings. */
 import { show, ZsmallocError } from '../errors.js';
-import { bracket } from '../heap/bracket.js';
+import { guard } from '../heap/call-guard.js';
 import type { Heap } from '../heap/heap.js';
 import { drain, shed } from '../heap/thread-cache.js';
 import { Alert, Header } from '../layout/words.js';
@@ -32,11 +32,11 @@ function attend(heap: Heap): void {
 }
 
 export function giveBackExcess(heap: Heap): void {
-  bracket(heap, shed, heap, undefined);
+  guard(heap, shed, heap, undefined);
 }
 
 /** Gives back this thread's caches, so that what follows sees the pool as it would be without them. */
 export function giveBack(heap: Heap): Heap {
-  bracket(heap, drain, heap, undefined);
+  guard(heap, drain, heap, undefined);
   return heap;
 }

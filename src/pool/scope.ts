@@ -1,7 +1,7 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 import { type Bytes, toObjectSize } from '../arguments.js';
 import { invalidArgument, show, ZsmallocError } from '../errors.js';
-import { bracket } from '../heap/bracket.js';
+import { guard } from '../heap/call-guard.js';
 import { admitFast } from '../heap/fast-path.js';
 import type { Heap } from '../heap/heap.js';
 import { confirm, type Content, draft, invalidHandle } from '../heap/objects.js';
@@ -94,7 +94,7 @@ class Joined implements JoinedScope {
   keep(handle: Handle): void {
     const heap = this.#open();
     if (typeof handle !== 'number') throw invalidHandle(heap, handle);
-    const kept = bracket(heap, keepOut, heap, { ...this.#name, handle });
+    const kept = guard(heap, keepOut, heap, { ...this.#name, handle });
     if (kept === Kept.Closed) throw closed(heap, this.#id);
     if (kept === Kept.NoMember) {
       throw new ZsmallocError(
@@ -125,13 +125,13 @@ class Joined implements JoinedScope {
     const word = supply(heap, toObjectSize(size, heap.settings.maxObjectSize));
     if (word < 0) return undefined;
     const { scope, serial } = this.#name;
-    return bracket(heap, admitAndConfirm, heap, { scope, serial, draft: 0, word }) || this.#tryMallocSlowly(size);
+    return guard(heap, admitAndConfirm, heap, { scope, serial, draft: 0, word }) || this.#tryMallocSlowly(size);
   }
 
   #fill(heap: Heap, content: Content): Handle {
     const { scope, serial } = this.#name;
     return (
-      bracket(heap, fillAndAdmit, heap, { scope, serial, word: demand(heap, content), content }) ||
+      guard(heap, fillAndAdmit, heap, { scope, serial, word: demand(heap, content), content }) ||
       this.#fill(this.#open(), content)
     );
   }
@@ -168,7 +168,7 @@ class Owned extends Joined implements Scope {
   close(): number {
     const { heap } = this.#attachment;
     if (heap === undefined || isDestroyed(heap) || !isOpen(enter(heap), this.#name)) return 0;
-    return bracket(heap, closeScope, heap, this.#name.scope);
+    return guard(heap, closeScope, heap, this.#name.scope);
   }
 
   [Symbol.dispose](): void {
@@ -193,7 +193,7 @@ export function newScope(enterPool: () => Heap, attachment: Attachment): Scope {
         'Use a Pool of its own, or lower maxObjects.',
     );
   }
-  const open = (): ScopeName | undefined => bracket(heap, openScope, heap, undefined);
+  const open = (): ScopeName | undefined => guard(heap, openScope, heap, undefined);
   const name = open() ?? (recoverFully(heap, false), open());
   if (name !== undefined) return new Owned(enterPool, name, idOfScope(heap, name), attachment);
   throw new ZsmallocError(

@@ -1,7 +1,7 @@
 /** Allocating and freeing when the fast path declines, from the cheapest means to the dearest. */
 import { type Bytes, objectTooLarge, toBytes, toObjectSize } from '../arguments.js';
 import { show, ZsmallocError } from '../errors.js';
-import { bracket, transaction } from '../heap/bracket.js';
+import { guard, transaction } from '../heap/call-guard.js';
 import type { Heap } from '../heap/heap.js';
 import { allocate, confirm, type Content, draft, invalidHandle, publish, release } from '../heap/objects.js';
 import { pageCount } from '../heap/pages.js';
@@ -30,7 +30,7 @@ export function toContent(heap: Heap, given: Bytes | string): Uint8Array {
 export function tryAllocateSlowly(heap: Heap, given: number): Handle | undefined {
   const size = toObjectSize(given, enter(heap).settings.maxObjectSize);
   for (let word = supply(heap, size); word >= 0; word = supply(heap, size)) {
-    const handle = bracket(heap, allocateAndConfirm, heap, word);
+    const handle = guard(heap, allocateAndConfirm, heap, word);
     if (handle !== 0) return handle;
   }
   return undefined;
@@ -52,7 +52,7 @@ export function putSlowly(heap: Heap, given: Bytes | string): Handle {
 
 /** It has no handle until its bytes are in place, so a failure leaves none. */
 export function allocateFilled(heap: Heap, content: Content): Handle {
-  return bracket(heap, fillAndPublish, heap, { word: demand(heap, content), content }) || allocateFilled(heap, content);
+  return guard(heap, fillAndPublish, heap, { word: demand(heap, content), content }) || allocateFilled(heap, content);
 }
 
 function fillAndPublish(heap: Heap, { word, content }: { word: number; content: Content }): Handle | 0 {
@@ -75,7 +75,7 @@ export function demand(heap: Heap, content: Content): number {
 /** As `stock`, by every means that the pool has. */
 export function supply(heap: Heap, size: number): number {
   if (isStocked(heap, size)) return size;
-  return size > heap.settings.capacity ? -1 : bracket(heap, stockByAnyMeans, heap, size);
+  return size > heap.settings.capacity ? -1 : guard(heap, stockByAnyMeans, heap, size);
 }
 
 function stockByAnyMeans(heap: Heap, size: number): number {

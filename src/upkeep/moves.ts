@@ -191,7 +191,7 @@ function move(heap: Heap, { sizeClass, mover }: Job, entry: EntryIndex): number 
   copySlot(heap, from, to, sizeClass.size);
   // The commit. It pairs with the load in `locate`, which then sees the copied bytes.
   Atomics.store(words, at + Entry.Location, to);
-  // For `Objects.sift`, which may be reading the old slot with no pin.
+  // For `Objects.prefilter`, which may be reading the old slot with no pin.
   Atomics.add(words, Header.Moves, 1);
   mover.progress.objectsMoved++;
   return countVacated(heap, sizeClass, vacateSlot(heap, sizeClass, from), 1);

@@ -2,7 +2,7 @@
  * Gives back what a dead thread held: locks, pins, cached slots, entries, scopes and its thread slot. A thread whose
  * own call was cut short by an exception cleans up after itself in the same way.
  */
-import { bracket } from '../heap/bracket.js';
+import { guard } from '../heap/call-guard.js';
 import { limitSpares } from '../heap/thread-cache.js';
 import type { Heap } from '../heap/heap.js';
 import { allMappings, mappingOf, retire } from '../heap/mappings.js';
@@ -24,7 +24,7 @@ import { pause } from '../sync/thread-slots.js';
  * but its mappings.
  */
 export function recover(heap: Heap, self: boolean): number {
-  const count = bracket(heap, recoverAll, heap, self);
+  const count = guard(heap, recoverAll, heap, self);
   if (self) heap.unfinished = 0;
   return count;
 }

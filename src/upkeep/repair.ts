@@ -2,7 +2,7 @@
  * Rebuilds what one lock guards from the truth, after its owner stopped midway. A repair reads no
  * derived word that it has not written itself, so a recovering thread that dies in turn does no harm.
  */
-import { requestRecovery } from '../heap/bracket.js';
+import { requestRecovery } from '../heap/call-guard.js';
 import { setEntriesTaken } from '../heap/entries.js';
 import type { Heap } from '../heap/heap.js';
 import { relinkMembers } from '../heap/members.js';

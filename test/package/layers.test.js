@@ -12,7 +12,7 @@ const specifiersOf = (path) => [...sourceOf(path).matchAll(/(?:from |import\()'(
 
 const BASE = 'errors.js arguments.js platform/';
 const POOL = `${BASE} layout/ sync/ heap/ upkeep/`;
-const STRUCTURE = `${BASE} kit/index.js`;
+const STRUCTURE = `${BASE} extension/index.js`;
 const PUBLIC = 'errors.js index.js cache/index.js channel/index.js compactor/index.js';
 
 /** What each folder or file may import, beside itself. The first that matches a file counts. */
@@ -28,7 +28,7 @@ const MAY_IMPORT = {
   'cache/records/': `${BASE} zram/`,
   'channel/': STRUCTURE,
   'compactor/': `${POOL} pool/`,
-  'kit/': `${POOL} pool/`,
+  'extension/': `${POOL} pool/`,
   'index.': `${POOL} pool/`,
   'pool/': POOL,
   'upkeep/': POOL,
@@ -63,7 +63,9 @@ test('at most three files lie loose', () => {
   expect(filesIn('src').filter((file) => !file.includes('/')).length).toBeLessThanOrEqual(3);
 });
 
-test('only the bracket and the measured paths raise the count of unfinished work', () => {
+test('only the call guard and the measured paths raise the count of unfinished work', () => {
   const files = filesIn('src').filter((file) => sourceOf(`src/${file}`).includes('unfinished++'));
-  expect(files.toSorted()).toEqual(['access', 'bracket', 'fast-path', 'with-mapping'].map((name) => `heap/${name}.ts`));
+  expect(files.toSorted()).toEqual(
+    ['access', 'call guard', 'fast-path', 'with-mapping'].map((name) => `heap/${name}.ts`),
+  );
 });

@@ -15,7 +15,7 @@ const read = (file) => readFileSync(join(root, 'dist/src', file), 'utf8').replac
 /** Every exported class, function and type of the source, by name. */
 function declarations() {
   const files = readdirSync(join(root, 'dist/src'), { recursive: true }).filter((file) =>
-    /^(?!cli|kit).*\.d\.ts$/.test(file),
+    /^(?!cli|extension).*\.d\.ts$/.test(file),
   );
   const pattern = /^export (?:declare )?(?:class|function|interface|type) (\w+).*?$(?=\n[a-z]|\n?(?![^]))/gms;
   return new Map(files.flatMap((file) => [...read(file).matchAll(pattern)].map(([text, name]) => [name, text.trim()])));

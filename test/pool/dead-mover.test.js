@@ -6,7 +6,11 @@ import { bundle } from '../support/instrument.js';
 
 test('deletePrefix misses no key when a mover dies at any store, and its old slot is used again', async () => {
   // The test takes over just after the walk has read where the records lie, and before it reads their keys.
-  const pause = ['kit/objects.ts', 'this.#look.size = sum;', 'this.#look.size = sum; Reflect.meanwhile?.(objects);'];
+  const pause = [
+    'extension/objects.ts',
+    'this.#look.size = sum;',
+    'this.#look.size = sum; Reflect.meanwhile?.(objects);',
+  ];
   const code = await bundle([pause], ['cache']);
   const points = forEachPoint((point) => {
     const world = createWorld(code);

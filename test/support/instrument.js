@@ -15,7 +15,7 @@ export async function bundle(edits = [], structures = ['cache', 'channel']) {
   const all = [
     ['sync/lock.ts', /const SPINS = \d+/, 'const SPINS = 2'],
     ['upkeep/steal.ts', /const PAUSE_LOADS = \d+/, 'const PAUSE_LOADS = 1'],
-    ['kit/bell.ts', /const MOST_SPINS = \d+/, 'const MOST_SPINS = 0'],
+    ['extension/event-count.ts', /const MOST_SPINS = \d+/, 'const MOST_SPINS = 0'],
     ...edits,
   ];
   const edit = ({ path }) => {

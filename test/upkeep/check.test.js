@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { annexLayoutOf } from '../../dist/src/cache/table/words.js';
+import { regionLayoutOf } from '../../dist/src/cache/table/words.js';
 import { Node, Stripe, Top } from '../../src/cache/table/words.ts';
 import { Class, Entry, Header, Page, State } from '../../src/layout/words.ts';
 import { bytesOf, codeOf, fragment, MiB } from '../support/helpers.js';
@@ -57,15 +57,15 @@ test.each(Object.keys(CACHE_DAMAGE))('a cache check finds planted damage: %s', (
   const cache = SharedCache.create({ capacity: MiB, maxEntries: 100 }).set('key', bytesOf(1, 9000), { ttlMs: 1e9 });
   cache.check();
   const { settings, layout } = heapOf(cache.pool);
-  const annex = annexLayoutOf(settings, { maxEntries: 100 });
-  const at = (byte, length) => new Int32Array(cache.buffer, layout.annexByte + byte, length);
-  const buckets = at(annex.buckets, 2 * annex.bucketCount);
+  const region = regionLayoutOf(settings, { maxEntries: 100 });
+  const at = (byte, length) => new Int32Array(cache.buffer, layout.regionByte + byte, length);
+  const buckets = at(region.buckets, 2 * region.bucketCount);
   CACHE_DAMAGE[message]({
     pool: cache.pool,
     words: at(0, 200),
     buckets,
-    deadlines: at(annex.deadlines + 8 * annex.levels[1], 32),
-    nodes: at(annex.nodes, 99),
+    deadlines: at(region.deadlines + 8 * region.levels[1], 32),
+    nodes: at(region.nodes, 99),
     head: buckets.find(Boolean),
   });
   expect(() => cache.check()).toThrow(message);

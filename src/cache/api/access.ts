@@ -1,6 +1,6 @@
 import type { Bytes } from '../../arguments.js';
 import { corrupt, hasCode, show, ZsmallocError } from '../../errors.js';
-import { type Annex, type Kit, Tenancy } from '../../kit/index.js';
+import { type Region, type Extension, ThreadContext } from '../../extension/index.js';
 import { underLock } from '../calls/claims.js';
 import { type AS_TEXT, expiryOfKey, Found, load, peek, read, type Target } from '../calls/read.js';
 import { Action, apply, type Expected, fullError, isExpected, Outcome, refuseOversize } from '../calls/store.js';
@@ -28,44 +28,44 @@ export function expiryAfter(ttlMs: number): number {
  * scratch memory: take the value out of it before any other call, and before any code of a user's.
  */
 export class Access {
-  readonly tenancy: Tenancy<Table>;
+  readonly context: ThreadContext<Table>;
   readonly table: Table;
 
-  constructor(annex: Annex) {
-    this.tenancy = new Tenancy(annex, (kit: Kit): Table => new Table(kit, repairIndex));
-    this.table = this.tenancy.state;
+  constructor(region: Region) {
+    this.context = new ThreadContext(region, (extension: Extension): Table => new Table(extension, repairIndex));
+    this.table = this.context.state;
   }
 
   /** Counts a hit or a miss. The record goes to `table.found`, unless the value goes to `target`: see `peek`. */
   read(key: string, target: Uint8Array | undefined): Found | number;
   read(key: string, target: typeof AS_TEXT): Found | string;
   read(key: string, target: Target): Found | number | string {
-    const { table, tenancy } = this;
+    const { table, context } = this;
     const record = table.putKey(table.given, key);
-    tenancy.enter();
+    context.enter();
     const result = peek(table, record, table.found, target);
     return typeof result === 'string' || result !== Found.Unsure
       ? result
-      : tenancy.call(read, { key: record, into: table.found });
+      : context.call(read, { key: record, into: table.found });
   }
 
   /** Whether a look with no lock finds the entry, which then counts as a hit and goes to `table.found`. */
   peek(key: string): boolean {
     const { table } = this;
     const record = table.putKey(table.given, key);
-    this.tenancy.enter();
+    this.context.enter();
     return peek(table, record, table.found, undefined) === Found.Record;
   }
 
   /** Runs `step` under the lock of the key's stripe, with the key in `table.given`. */
   withKey<A, R>(key: string, step: (table: Table, argument: A) => R, argument: A): R {
     this.table.putKey(this.table.given, key);
-    return this.tenancy.call(underLock<A, R>, [step, argument]);
+    return this.context.call(underLock<A, R>, [step, argument]);
   }
 
   /** 0 for never, and `undefined` if the key is absent. */
   expiryOf(key: string): number | undefined {
-    return this.tenancy.call(expiryOfKey, this.table.putKey(this.table.given, key));
+    return this.context.call(expiryOfKey, this.table.putKey(this.table.given, key));
   }
 
   decodeInto<T extends Uint8Array>(record: CacheRecord, target: T): T {
@@ -86,7 +86,7 @@ export class Access {
 
   set(key: string, value: Bytes | string, expiry: number, expected?: Expected): Outcome {
     const bytes = toValueBytes(value);
-    if (wantsSample(this.table, bytes)) this.tenancy.call(gatherSample, bytes);
+    if (wantsSample(this.table, bytes)) this.context.call(gatherSample, bytes);
     return this.change(key, Action.Set, bytes, expiry, expected);
   }
 
@@ -106,7 +106,7 @@ export class Access {
     try {
       if (bytes !== undefined) putValue(record, bytes, table);
       if (bytes !== undefined) refuseOversize(table, record);
-      const outcome = this.tenancy.call(apply, { record, action, expiry, expected, head: 0 }, Outcome.Done);
+      const outcome = this.context.call(apply, { record, action, expiry, expected, head: 0 }, Outcome.Done);
       if (outcome >= Outcome.NoEntries) throw fullError(table, record, outcome);
       return outcome;
     } finally {
@@ -136,7 +136,7 @@ export class Access {
     const { found, given, ownChanges } = table;
     for (let selfChanges = 0; selfChanges < MOST_SELF_CHANGES;) {
       const seen = changeCount(table, table.putKey(given, key).hash);
-      const isPresent = this.tenancy.call(load, { key: given, into: found }) === Found.Record;
+      const isPresent = this.context.call(load, { key: given, into: found }) === Found.Record;
       const expected = {
         bytes: isPresent ? found.bytes.slice(0, found.length) : undefined,
         claim: undefined,
@@ -160,15 +160,15 @@ export class Access {
 
   /** Runs one step of a longer call, which the next call cleans up after if it throws. */
   run<A, R>(step: (table: Table, argument: A) => R, argument: A): R {
-    this.tenancy.call(followRecoveries, undefined);
-    return this.tenancy.call(step, argument);
+    this.context.call(followRecoveries, undefined);
+    return this.context.call(step, argument);
   }
 
   /** Takes out of the counts what had expired at the start, and what a dead writer counted and never linked. */
   settleCounts(): void {
     const sweep: Sweep = { now: Date.now(), groups: Infinity, removed: 0, stripe: 0 };
     this.run(repairAbandonedStripes, undefined);
-    while (this.tenancy.call(sweepStripe, sweep));
+    while (this.context.call(sweepStripe, sweep));
   }
 
   deletePrefix(prefix: string): number {
@@ -189,7 +189,7 @@ export class Access {
 
   /** As `entries`, with each key, and what `take` makes of the value. */
   pairs<T>(prefix: string, take: (record: CacheRecord, key: string) => T): IterableIterator<[string, T]> {
-    this.tenancy.demandOpen();
+    this.context.assertOpen();
     return this.entries(prefix, (record): [string, T] => {
       const key = keyOf(record);
       return [key, take(record, key)];

@@ -108,7 +108,7 @@ function waitsOf({ table }: Access): Waits {
 export function readOrLoad(access: Access, order: Order): Found.Record | Promise<Loaded> {
   const { key, awaited } = order;
   const flight = waitsOf(access).flights.get(key);
-  access.tenancy.call(followRecoveries, undefined);
+  access.context.call(followRecoveries, undefined);
   const found = access.withKey(key, readOrClaim, { key, running: flight?.claim, awaited });
   if (found === Found.Record) return found;
   if ('loader' in found) return watch(access, order, (order.awaited = found.ticket));
@@ -129,7 +129,7 @@ function countHit({ table }: Access, loaded: Loaded): void {
 function release(access: Access, claim: Claim): void {
   try {
     access.table.putKey(access.table.given, claim.key);
-    access.tenancy.settle(underLock<Claim, void>, [releaseClaim, claim]);
+    access.context.settle(underLock<Claim, void>, [releaseClaim, claim]);
   } catch {
     // A lock could not be had, and other threads wait for as long as the marker stands.
     after(PROBE_EVERY_MS, (): void => release(access, claim));
@@ -196,7 +196,7 @@ function watch(access: Access, { key, signal }: Order, ticket: number): Promise<
       if (!wait.isOver) look(timedOut);
     } catch (error) {
       // Callers of another `SharedCache` of this thread go on, if this one was detached.
-      if (access.tenancy.isOpen) wait.reject(error);
+      if (access.context.isOpen) wait.reject(error);
       else wait.resolve(AGAIN);
     }
   };

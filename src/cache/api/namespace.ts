@@ -40,7 +40,7 @@ export class View<T> implements Namespace<T> {
   }
 
   get(key: string): T | undefined {
-    this.#access.tenancy.demandOpen();
+    this.#access.context.assertOpen();
     const copy = this.#copies?.use(key);
     return copy !== undefined ? copy.value : this.#getShared(key);
   }
@@ -63,7 +63,7 @@ export class View<T> implements Namespace<T> {
     try {
       const order = this.#toOrder(key, load, given);
       for (;;) {
-        access.tenancy.demandOpen();
+        access.context.assertOpen();
         const copy = this.#copies?.use(key);
         if (copy !== undefined) return copy.value;
         const laps = loadOnce(table.words, Top.Laps);
@@ -110,7 +110,7 @@ export class View<T> implements Namespace<T> {
   }
 
   keys(prefix: string = ''): IterableIterator<string> {
-    this.#access.tenancy.demandOpen();
+    this.#access.context.assertOpen();
     return map(this.#access.keys(this.#prefix + toPrefix(prefix)), (whole) => whole.slice(this.#prefix.length));
   }
 

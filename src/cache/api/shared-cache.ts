@@ -1,7 +1,7 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 import { type Bytes, toBytes, toFunction } from '../../arguments.js';
 import { refuseConstruction, ZsmallocError } from '../../errors.js';
-import { Annex, type Pool } from '../../kit/index.js';
+import { Region, type Pool } from '../../extension/index.js';
 import { INSPECT, type Inspect } from '../../platform/host.js';
 import { checkIndex, collectCacheStats } from '../calls/inspect.js';
 import { AS_TEXT, Found } from '../calls/read.js';
@@ -11,7 +11,7 @@ import { toPrefix } from '../records/key.js';
 import { valueLength } from '../records/value.js';
 import { type SetOptions, type SharedCacheOptions, toCacheSettings, ttlOf } from '../table/options.js';
 import { sweepIndex } from '../table/repair.js';
-import { CACHE, createAnnex, Top } from '../table/words.js';
+import { CACHE, createRegion, Top } from '../table/words.js';
 import { Access, expiryAfter } from './access.js';
 import { giveUpAllLoads, giveUpLoads } from './loads.js';
 import type { Namespace, NamespaceOptions } from './namespace-types.js';
@@ -25,9 +25,9 @@ export type { Pool };
 export class SharedCache {
   readonly #access: Access;
 
-  private constructor(annex: Annex) {
-    if (!(annex instanceof Annex)) refuseConstruction('SharedCache');
-    this.#access = new Access(annex);
+  private constructor(region: Region) {
+    if (!(region instanceof Region)) refuseConstruction('SharedCache');
+    this.#access = new Access(region);
   }
 
   /** Makes a cache and attaches this thread. Give it either `maxMemory` or `capacity`. */
@@ -41,12 +41,12 @@ export class SharedCache {
     } & ([MaxMemory | Capacity] extends [never] ? { maxMemory: number } : unknown),
   ): SharedCache {
     const { pool, cache, samples } = toCacheSettings(options);
-    return new SharedCache(createAnnex(pool, cache, samples));
+    return new SharedCache(createRegion(pool, cache, samples));
   }
 
   /** Opens a cache in this thread, from its `buffer`. Attaching again is cheap. */
   static attach(buffer: SharedArrayBuffer): SharedCache {
-    return new SharedCache(Annex.open(CACHE, buffer));
+    return new SharedCache(Region.open(CACHE, buffer));
   }
 
   /** Holds all state. Send it to other threads, and `attach` there. */
@@ -56,7 +56,7 @@ export class SharedCache {
 
   /** For `startCompactor`, `watch`, `ready` and `stats`. Its objects are the cache's: leave them alone. */
   get pool(): Pool {
-    return this.#access.tenancy.pool;
+    return this.#access.context.pool;
   }
 
   /** Stores bytes, or a string as UTF-8. Readers see the whole old value or the whole new one. */
@@ -142,7 +142,7 @@ export class SharedCache {
 
   /** Each key with this prefix that is present throughout, once, in no useful order. */
   keys(prefix: string = ''): IterableIterator<string> {
-    this.#access.tenancy.demandOpen();
+    this.#access.context.assertOpen();
     return this.#access.keys(toPrefix(prefix));
   }
 
@@ -169,14 +169,14 @@ export class SharedCache {
   /** A view of the keys behind `prefix` that stores values of a type, as JSON by default, and has `fetch`. */
   namespace<T = unknown>(prefix: string, options?: NamespaceOptions<T>): Namespace<T>;
   namespace(prefix: string, options: object = {}): Namespace<unknown> {
-    this.#access.tenancy.demandOpen();
+    this.#access.context.assertOpen();
     return new View(this.#access, prefix, options);
   }
 
   /** A snapshot, in chunks: every entry that is present throughout, with its expiry. Other threads work on meanwhile. */
   dump(): IterableIterator<Uint8Array<ArrayBuffer>>;
   dump(mistake?: unknown): IterableIterator<Uint8Array<ArrayBuffer>> {
-    this.#access.tenancy.demandOpen();
+    this.#access.context.assertOpen();
     if (mistake !== undefined) {
       throw new ZsmallocError(
         'ERR_ZS_INVALID_ARGUMENT',

@@ -57,7 +57,7 @@ function collectorFor(table: Table, length: number, expiry: number): Collector |
 }
 
 export async function load(access: Access, source: SnapshotSource): Promise<number> {
-  access.tenancy.demandOpen();
+  access.context.assertOpen();
   const chunks = chunksOf(source);
   let stored = 0;
   const store = (key: string, value: Uint8Array, expiry: number): void => {

@@ -1,6 +1,6 @@
 /** Reads the whole index: its statistics and its invariants. */
 import { corrupt } from '../../errors.js';
-import { Generation, type ObjectNumber } from '../../kit/index.js';
+import { Generation, type ObjectNumber } from '../../extension/index.js';
 import { addTally, emptyTally, mmStatOf } from '../../zram/mm-stat.js';
 import { hashOfKey } from '../records/hash.js';
 import { keyOf } from '../records/key.js';

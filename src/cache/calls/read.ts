@@ -5,7 +5,7 @@
  * the head is live, and pairs with its `publish`; a second walk then proves that it was linked while
  * pinned. A live record never changes, so that is a moment at which the key had this value.
  */
-import { Generation, type ObjectNumber } from '../../kit/index.js';
+import { Generation, type ObjectNumber } from '../../extension/index.js';
 import { hasKey } from '../records/key.js';
 import { type CacheRecord, Field } from '../records/record.js';
 import { expandString, rawLength } from '../records/value.js';
@@ -82,7 +82,7 @@ function guess(table: Table, bucket: number, hash: number): ObjectNumber {
 }
 
 /**
- * The hit with no lock, which runs after `Tenancy.enter` and counts itself. The record goes to `into`, or else the value
+ * The hit with no lock, which runs after `ThreadContext.enter` and counts itself. The record goes to `into`, or else the value
  * to `target`, if that is quick.
  */
 export function peek(table: Table, key: CacheRecord, into: CacheRecord, target: Target): Found | number | string {

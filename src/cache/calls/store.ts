@@ -1,6 +1,6 @@
 /** Changes one key: drafts its record with no lock held, then commits under the stripe's lock. */
 import { show, ZsmallocError } from '../../errors.js';
-import { NO_STOCK, type ObjectNumber } from '../../kit/index.js';
+import { NO_STOCK, type ObjectNumber } from '../../extension/index.js';
 import { Deadline } from '../../platform/clock.js';
 import { keepRoom, makeRoom, stock } from '../eviction/room.js';
 import type { CacheRecord } from '../records/record.js';

@@ -1,5 +1,5 @@
 /** Goes through all records with a prefix, a short hold of one stripe's lock at a time. None of this counts as a use. */
-import type { ObjectNumber } from '../../kit/index.js';
+import type { ObjectNumber } from '../../extension/index.js';
 import { hasPrefix, keyOf } from '../records/key.js';
 import { Field } from '../records/record.js';
 import { expire, remove } from '../table/buckets.js';
@@ -46,7 +46,7 @@ function endOfStripe(table: Table, cursor: Cursor): number {
 function matches(table: Table, cursor: Cursor): ObjectNumber[] {
   const end = endOfStripe(table, cursor);
   const { prefix } = cursor;
-  const likely = table.objects.sift(
+  const likely = table.objects.prefilter(
     table.headsIn(cursor.bucket, end),
     Field.Key + 2 * prefix.length,
     hasPrefix,

@@ -1,5 +1,5 @@
 /** Makes room in a full cache, a little in each write: expired records go first, and then cold ones. The caller holds no lock. */
-import { NO_STOCK, type Stock } from '../../kit/index.js';
+import { NO_STOCK, type Stock } from '../../extension/index.js';
 import { recoverOthers } from '../table/repair.js';
 import type { Table } from '../table/table.js';
 import { retireSome } from './expiry.js';

@@ -1,5 +1,5 @@
 /** Chooses an entry to evict, in a bounded number of steps. The caller holds no lock. */
-import type { ObjectNumber } from '../../kit/index.js';
+import type { ObjectNumber } from '../../extension/index.js';
 import { isLinked, remove } from '../table/buckets.js';
 import { recordBytes } from '../table/pieces.js';
 import { nextFailure } from '../table/policy.js';

@@ -2,7 +2,7 @@
  * The hash chains. The caller of everything here holds the stripe's lock. Each change commits with the one store
  * that links or unlinks a head.
  */
-import type { ObjectNumber } from '../../kit/index.js';
+import type { ObjectNumber } from '../../extension/index.js';
 import { storeRelease } from '../../platform/order.js';
 import type { Tally } from '../../zram/mm-stat.js';
 import type { CacheRecord } from '../records/record.js';

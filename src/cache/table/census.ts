@@ -6,7 +6,7 @@
  * An atomic counter could not be repaired, since it would not say whether a dead thread had counted. Shares for each
  * stripe would all have to be searched in a cache that is at its limit, which is where a cache spends its life.
  */
-import type { ObjectNumber } from '../../kit/index.js';
+import type { ObjectNumber } from '../../extension/index.js';
 import { recomputeAll } from './deadlines.js';
 import { welcome } from './policy.js';
 import type { Table } from './table.js';

@@ -3,7 +3,7 @@
  * the entries. Each stripe has its own run of markers, and the caller of everything here holds that stripe's lock.
  * A marker is in use while its `Loader` word is not 0. That word is written last, so a death leaves nothing to repair.
  */
-import { Bell } from '../../kit/index.js';
+import { Bell } from '../../extension/index.js';
 import { hashOfKey } from '../records/hash.js';
 import type { CacheRecord } from '../records/record.js';
 import type { Table } from './table.js';

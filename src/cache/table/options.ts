@@ -1,16 +1,16 @@
 import { type Bytes, orDefault, toChoice, toInteger, toOptions } from '../../arguments.js';
 import { invalidArgument, ZsmallocError } from '../../errors.js';
 import {
-  Annex,
+  Region,
   MAX_CAPACITY,
   MAX_OBJECTS,
   POOL_OPTIONS,
   type PoolOptions,
   type Settings,
   toSettings,
-} from '../../kit/index.js';
+} from '../../extension/index.js';
 import { joinSamples } from './samples.js';
-import { annexLayoutOf, type CacheSettings } from './words.js';
+import { regionLayoutOf, type CacheSettings } from './words.js';
 
 export type { PoolOptions };
 
@@ -108,7 +108,7 @@ function largestWithin(maxMemory: number, poolFor: (capacity: number) => Setting
   const { pageSize, chainSize } = poolFor(2 ** 20);
   const bytesFor = (pages: number): number => {
     const pool = poolFor(pages * pageSize);
-    return Annex.bufferBytes(pool, annexLayoutOf(pool, cache).bytes);
+    return Region.bufferBytes(pool, regionLayoutOf(pool, cache).bytes);
   };
   if (bytesFor(chainSize) > maxMemory)
     throw invalidArgument('maxMemory', `at least ${bytesFor(chainSize)} bytes with these options`, maxMemory);

@@ -1,6 +1,6 @@
 /** Moves records between private memory and their pieces in the pool. */
 import { corrupt } from '../../errors.js';
-import { Generation, type ObjectNumber, type Stock } from '../../kit/index.js';
+import { Generation, type ObjectNumber, type Stock } from '../../extension/index.js';
 import { hasKey, hasPrefix, keyEnd } from '../records/key.js';
 import { type CacheRecord, Field } from '../records/record.js';
 import { rawLength } from '../records/value.js';

@@ -5,7 +5,7 @@
  * there is evicted first, and leaves a fingerprint in the ghost table, which spares its key the next probation. Uses in
  * the first twentieth do not count, since they often come in one burst. All of this is only advice, and needs no repair.
  */
-import type { ObjectNumber } from '../../kit/index.js';
+import type { ObjectNumber } from '../../extension/index.js';
 import type { Table } from './table.js';
 import { Tag, Top } from './words.js';
 

@@ -1,5 +1,5 @@
 /** Rebuilds a stripe or the census after its lock's owner stopped midway. The chains are the truth. */
-import { Generation, type ObjectNumber } from '../../kit/index.js';
+import { Generation, type ObjectNumber } from '../../extension/index.js';
 import { addTally, emptyTally, type Tally } from '../../zram/mm-stat.js';
 import { tallyOf } from '../records/value.js';
 import { recount, retakeCensus } from './census.js';

@@ -1,12 +1,12 @@
-import type { Kit, Locks, ObjectNumber, Objects, Peers, Room, Settings } from '../../kit/index.js';
+import type { Extension, Locks, ObjectNumber, Objects, Peers, Room, Settings } from '../../extension/index.js';
 import { Dictionary, MAX_DICTIONARY_BYTES } from '../../zram/lz4.js';
 import { hashOfKey } from '../records/hash.js';
 import { checkKey, putKey } from '../records/key.js';
 import { CacheRecord } from '../records/record.js';
 import type { Paging } from '../records/value.js';
 import {
-  type AnnexLayout,
-  annexLayoutOf,
+  type RegionLayout,
+  regionLayoutOf,
   Bucket,
   type CacheSettings,
   Deadlines,
@@ -50,12 +50,12 @@ export class Table implements Paging {
   readonly objects: Objects;
   readonly room: Room;
   readonly peers: Peers;
-  readonly call: Kit['call'];
+  readonly call: Extension['call'];
   readonly locks: Locks<Table>;
   /** The settings of the pool, and of the cache. */
   readonly pool: Settings;
   readonly settings: CacheSettings;
-  readonly layout: AnnexLayout;
+  readonly layout: RegionLayout;
   readonly bucketsPerStripe: number;
   readonly #bucketsPerHash: number;
   readonly #stripeShift: number;
@@ -89,31 +89,31 @@ export class Table implements Paging {
   isLarge: boolean = false;
   #lookups: number = -1;
 
-  constructor(kit: Kit, repair: (table: Table, lock: number) => void) {
-    const { annex } = kit;
-    const settings = readSettings(annex);
-    const layout = annexLayoutOf(annex.settings, settings);
-    const nodeCount = annex.settings.maxObjects + 1;
-    this.words = annex.ints(0, layout.buckets / 4);
-    this.doubles = annex.doubles(0, layout.buckets / 8);
-    this.buckets = annex.ints(layout.buckets, layout.bucketCount * Bucket.Words);
-    this.nodes = annex.ints(layout.nodes, nodeCount * Node.Words);
-    this.pieces = annex.ints(layout.pieces, nodeCount);
-    this.expiries = annex.doubles(layout.expiries, nodeCount);
-    this.heat = annex.bytes(layout.heat, nodeCount);
-    this.deadlines = annex.doubles(layout.deadlines, layout.levels[layout.levels.length - 1]);
-    this.ring = annex.ints(layout.ring, 2 * layout.ringSize);
-    this.ghosts = annex.bytes(layout.ghosts, layout.ghostCount);
-    this.markers = annex.ints(layout.markers, layout.stripeCount * layout.markersPerStripe * Marker.Words);
-    this.clears = annex.ints(layout.clears, 2 * LOGGED_CLEARS);
-    this.samples = annex.bytes(layout.dictionary, settings.hasDictionary ? MAX_DICTIONARY_BYTES : 0);
-    this.ownHits = hitsWord(layout, kit.peers.threadSlot);
-    this.objects = kit.objects;
-    this.room = kit.room;
-    this.peers = kit.peers;
-    this.call = kit.call;
-    this.locks = kit.locks<Table>(this.words, this, repair);
-    this.pool = annex.settings;
+  constructor(extension: Extension, repair: (table: Table, lock: number) => void) {
+    const { region } = extension;
+    const settings = readSettings(region);
+    const layout = regionLayoutOf(region.settings, settings);
+    const nodeCount = region.settings.maxObjects + 1;
+    this.words = region.ints(0, layout.buckets / 4);
+    this.doubles = region.doubles(0, layout.buckets / 8);
+    this.buckets = region.ints(layout.buckets, layout.bucketCount * Bucket.Words);
+    this.nodes = region.ints(layout.nodes, nodeCount * Node.Words);
+    this.pieces = region.ints(layout.pieces, nodeCount);
+    this.expiries = region.doubles(layout.expiries, nodeCount);
+    this.heat = region.bytes(layout.heat, nodeCount);
+    this.deadlines = region.doubles(layout.deadlines, layout.levels[layout.levels.length - 1]);
+    this.ring = region.ints(layout.ring, 2 * layout.ringSize);
+    this.ghosts = region.bytes(layout.ghosts, layout.ghostCount);
+    this.markers = region.ints(layout.markers, layout.stripeCount * layout.markersPerStripe * Marker.Words);
+    this.clears = region.ints(layout.clears, 2 * LOGGED_CLEARS);
+    this.samples = region.bytes(layout.dictionary, settings.hasDictionary ? MAX_DICTIONARY_BYTES : 0);
+    this.ownHits = hitsWord(layout, extension.peers.threadSlot);
+    this.objects = extension.objects;
+    this.room = extension.room;
+    this.peers = extension.peers;
+    this.call = extension.call;
+    this.locks = extension.locks<Table>(this.words, this, repair);
+    this.pool = region.settings;
     this.settings = settings;
     this.layout = layout;
     this.bucketsPerStripe = (layout.bucketCount / layout.stripeCount) | 0;
@@ -121,10 +121,10 @@ export class Table implements Paging {
     this.#stripeShift = 31 - Math.clz32(this.bucketsPerStripe);
     this.seedLow = this.words[Top.SeedLow];
     this.seedHigh = this.words[Top.SeedHigh];
-    this.pageSize = annex.settings.pageSize | 0;
-    this.hugeClassSize = kit.room.hugeSize;
+    this.pageSize = region.settings.pageSize | 0;
+    this.hugeClassSize = extension.room.hugeSize;
     this.compression = settings.compression;
-    if (annex.settings.capacity < THREAD_CACHES_FROM) kit.room.keepLittle();
+    if (region.settings.capacity < THREAD_CACHES_FROM) extension.room.keepLittle();
   }
 
   get dictionary(): Dictionary | undefined {
@@ -257,7 +257,7 @@ export class Table implements Paging {
   }
 }
 
-export function hitsWord(layout: AnnexLayout, threadSlot: number): number {
+export function hitsWord(layout: RegionLayout, threadSlot: number): number {
   return (layout.threadSlots + (threadSlot - 1) * 128) >> 2;
 }
 

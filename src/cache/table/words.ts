@@ -1,5 +1,5 @@
 /**
- * Where each word of a cache's index lies, in the annex of its pool's buffer.
+ * Where each word of a cache's index lies, in the extension region of its pool's buffer.
  *
  * - record: one key and its value, as the bytes that `record.ts` describes.
  * - piece: a pool object that holds up to a page of a record. The first is the record's head.
@@ -8,7 +8,7 @@
  * - marker: a row of a table beside the index, which says that a thread is loading a key.
  */
 import { roundUp } from '../../arguments.js';
-import { Annex, type Kind, type Settings } from '../../kit/index.js';
+import { Region, type Kind, type Settings } from '../../extension/index.js';
 import { randomWord } from '../../platform/host.js';
 import { MAX_DICTIONARY_BYTES } from '../../zram/lz4.js';
 
@@ -25,7 +25,7 @@ export interface CacheSettings {
 
 const SWITCHES = ['compression', 'evicts', 'byFrequency', 'hasDictionary'] as const;
 
-/** The annex's first words. */
+/** The extension region's first words. */
 export const enum Top {
   Magic,
   MaxEntries,
@@ -138,8 +138,8 @@ export const enum Deadlines {
   FanShift = 4,
 }
 
-/** Where each table starts, in bytes from the start of the annex. */
-export interface AnnexLayout {
+/** Where each table starts, in bytes from the start of the extension region. */
+export interface RegionLayout {
   readonly bucketCount: number;
   readonly stripeCount: number;
   /** A cache line for each thread slot, which starts with a double: the hits that its holders have had with no lock. */
@@ -163,7 +163,7 @@ export interface AnnexLayout {
   readonly bytes: number;
 }
 
-export function annexLayoutOf(pool: Settings, cache: CacheSettings): AnnexLayout {
+export function regionLayoutOf(pool: Settings, cache: CacheSettings): RegionLayout {
   const entries = Math.min(cache.maxEntries, pool.maxObjects);
   // Short stripes keep each hold of a lock short. Many keep threads apart.
   const bucketsPerStripe = 2 ** Math.max(Deadlines.GroupShift, Math.min(9, Math.floor(Math.log2(entries / 64))));
@@ -203,27 +203,27 @@ export function annexLayoutOf(pool: Settings, cache: CacheSettings): AnnexLayout
 }
 
 /** `samples` is the dictionary, or empty if there is none yet. */
-export function createAnnex(pool: Settings, cache: CacheSettings, samples: Uint8Array): Annex {
-  const layout = annexLayoutOf(pool, cache);
-  const annex = Annex.create(CACHE, pool, layout.bytes);
-  const words = annex.ints(0, Top.Words);
+export function createRegion(pool: Settings, cache: CacheSettings, samples: Uint8Array): Region {
+  const layout = regionLayoutOf(pool, cache);
+  const region = Region.create(CACHE, pool, layout.bytes);
+  const words = region.ints(0, Top.Words);
   words[Top.MaxEntries] = cache.maxEntries;
   words[Top.Switches] = SWITCHES.reduce((bits, name, bit) => bits | (Number(cache[name]) << bit), 0);
   words[Top.SeedLow] = randomWord();
   words[Top.SeedHigh] = randomWord();
   words[Top.DictionaryBytes] = samples.length;
-  annex.bytes(layout.dictionary, samples.length).set(samples);
-  annex.doubles(Top.TtlMs * 4, 1)[0] = cache.ttlMs;
-  return annex;
+  region.bytes(layout.dictionary, samples.length).set(samples);
+  region.doubles(Top.TtlMs * 4, 1)[0] = cache.ttlMs;
+  return region;
 }
 
-export function readSettings(annex: Annex): CacheSettings {
-  const words = annex.ints(0, Top.Words);
+export function readSettings(region: Region): CacheSettings {
+  const words = region.ints(0, Top.Words);
   const [compression, evicts, byFrequency, hasDictionary] = SWITCHES.map(
     (_, bit) => (words[Top.Switches] & (1 << bit)) !== 0,
   );
-  const ttlMs = annex.doubles(Top.TtlMs * 4, 1)[0];
+  const ttlMs = region.doubles(Top.TtlMs * 4, 1)[0];
   const settings = { compression, evicts, byFrequency, hasDictionary, ttlMs, maxEntries: words[Top.MaxEntries] };
-  annex.expectLength(settings.maxEntries > 0 ? annexLayoutOf(annex.settings, settings).bytes : -1);
+  region.expectLength(settings.maxEntries > 0 ? regionLayoutOf(region.settings, settings).bytes : -1);
   return settings;
 }

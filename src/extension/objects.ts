@@ -9,7 +9,7 @@ import { handleOf, hasHandle } from '../layout/handle.js';
 import { Entry, Header, Moving, Size, State } from '../layout/words.js';
 import { loadOnce } from '../platform/order.js';
 import { slicerOf, type Utf8Slicer } from '../platform/text.js';
-import type { Stock } from './room.js';
+import type { Stock } from './space.js';
 
 /** An object's number, from 1 to `maxObjects`, by which a structure can index tables of its own. 0 is none. */
 export type ObjectNumber = number;
@@ -121,7 +121,7 @@ export class Objects {
     unpin(this.#heap, object, held);
   }
 
-  /** As `pin`, in a bracket of its own: for a measured path that reads one object after `Tenancy.enter`, with no `call`. */
+  /** As `pin`, in a call guard of its own: for a measured path that reads one object after `ThreadContext.enter`, with no `call`. */
   pinBriefly(object: ObjectNumber, generation: number): Pin {
     return tryAccess(this.#heap, object, generation);
   }
@@ -166,7 +166,7 @@ export class Objects {
    * that pass. It takes no pins, and its loads overlap, so it is several times as fast as a look at each. `test` may be
    * shown stale bytes, but then its verdicts are not used.
    */
-  sift<A>(
+  prefilter<A>(
     objects: ObjectNumber[],
     bytes: number,
     test: (view: DataView, start: number, argument: A) => boolean,

@@ -1,4 +1,4 @@
-import { requestRecovery } from '../heap/bracket.js';
+import { requestRecovery } from '../heap/call-guard.js';
 import type { Heap } from '../heap/heap.js';
 import { Lock, lockedFor, type Locker, repairIfAbandoned } from '../sync/lock.js';
 

@@ -1,5 +1,5 @@
 /**
- * The bracket around work that an exception, such as a stack overflow, may cut short. It leaves `heap.unfinished`
+ * The call guard around work that an exception, such as a stack overflow, may cut short. It leaves `heap.unfinished`
  * raised, and the thread's next call then cleans up as after a dead thread. Only the measured paths of `malloc`,
  * `free`, `read`, `write` and the mappings spell it out for themselves.
  */
@@ -7,7 +7,7 @@ import type { Heap } from './heap.js';
 import { tidy } from './thread-cache.js';
 
 /** Runs `body(owner, argument)`. It takes those so that callers need no closure. */
-export function bracket<O, A, R>(heap: Heap, body: (owner: O, argument: A) => R, owner: O, argument: A): R {
+export function guard<O, A, R>(heap: Heap, body: (owner: O, argument: A) => R, owner: O, argument: A): R {
   heap.unfinished++;
   const result = body(owner, argument);
   heap.unfinished--;
@@ -15,7 +15,7 @@ export function bracket<O, A, R>(heap: Heap, body: (owner: O, argument: A) => R,
 }
 
 /**
- * As `bracket`, for a whole call, which ends by tidying the thread's cache. `body` sets `heap.committed` straight after
+ * As `guard`, for a whole call, which ends by tidying the thread's cache. `body` sets `heap.committed` straight after
  * the store that makes its change. From then on the call must not fail: it returns `done`, and a later call finishes
  * the work or reports why it cannot.
  */

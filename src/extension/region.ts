@@ -3,14 +3,14 @@ import type { Settings } from '../layout/options.js';
 
 /** What tells one kind of structure from another. */
 export interface Kind {
-  /** The annex's first word. */
+  /** The extension region's first word. */
   readonly magic: number;
   /** For messages: `'cache'`. */
   readonly noun: string;
 }
 
 /** A structure's own part of a pool's buffer. It starts as zeros, on a pair of cache lines, and never moves. */
-export class Annex {
+export class Region {
   readonly buffer: SharedArrayBuffer;
   /** Those of the pool. */
   readonly settings: Settings;
@@ -23,15 +23,15 @@ export class Annex {
     this.buffer = buffer;
     this.settings = settings;
     this.#kind = kind;
-    this.#start = layout.annexByte;
-    this.#length = layout.annexBytes;
+    this.#start = layout.regionByte;
+    this.#length = layout.regionBytes;
   }
 
-  /** Makes a pool whose annex has `bytes`, a multiple of 64. The caller writes its settings there before it shares the buffer. */
-  static create(kind: Kind, settings: Settings, bytes: number): Annex {
-    const annex = new Annex(kind, createBuffer(settings, bytes, 0));
-    annex.ints(0, 1)[0] = kind.magic;
-    return annex;
+  /** Makes a pool whose extension region has `bytes`, a multiple of 64. The caller writes its settings there before it shares the buffer. */
+  static create(kind: Kind, settings: Settings, bytes: number): Region {
+    const region = new Region(kind, createBuffer(settings, bytes, 0));
+    region.ints(0, 1)[0] = kind.magic;
+    return region;
   }
 
   /** The length of the buffer that `create` would make. */
@@ -40,14 +40,14 @@ export class Annex {
   }
 
   /** Throws `ERR_ZS_BAD_BUFFER` unless `buffer` holds a structure of this kind. */
-  static open(kind: Kind, buffer: SharedArrayBuffer): Annex {
-    const annex = new Annex(kind, buffer);
-    if (annex.#length === 0) throw badBuffer(`the buffer holds a pool, and no ${kind.noun}`);
-    if (annex.ints(0, 1)[0] !== kind.magic) throw badBuffer(`the buffer holds no ${kind.noun}`);
-    return annex;
+  static open(kind: Kind, buffer: SharedArrayBuffer): Region {
+    const region = new Region(kind, buffer);
+    if (region.#length === 0) throw badBuffer(`the buffer holds a pool, and no ${kind.noun}`);
+    if (region.ints(0, 1)[0] !== kind.magic) throw badBuffer(`the buffer holds no ${kind.noun}`);
+    return region;
   }
 
-  /** Throws `ERR_ZS_BAD_BUFFER` unless the annex is as long as the settings in it say. */
+  /** Throws `ERR_ZS_BAD_BUFFER` unless the extension region is as long as the settings in it say. */
   expectLength(bytes: number): void {
     if (bytes !== this.#length) throw badBuffer(`the ${this.#kind.noun}'s header is damaged`);
   }

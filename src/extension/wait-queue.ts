@@ -1,6 +1,6 @@
 import type { Signal } from '../arguments.js';
 import { onAbort } from '../platform/abort.js';
-import { type Bell, WAIT } from './bell.js';
+import { type Bell, WAIT } from './event-count.js';
 
 /** `isStale` says that a nap has just ended with no ring: the time to look for dead threads. */
 export type Attempt<T> = (isStale: boolean) => T | typeof WAIT;

@@ -1,17 +1,17 @@
 import { ZsmallocError } from '../errors.js';
-import { transaction } from '../heap/bracket.js';
+import { transaction } from '../heap/call-guard.js';
 import type { Heap } from '../heap/heap.js';
 import { enter, isDestroyed } from '../pool/calls.js';
 import { heapOf, isOpen, Pool } from '../pool/pool.js';
-import type { Annex } from './annex.js';
+import type { Region } from './region.js';
 import { Locks } from './locks.js';
 import { Objects } from './objects.js';
 import { Peers } from './peers.js';
-import { Room } from './room.js';
+import { Room } from './space.js';
 
 /** One thread's tools for the structure on one pool. */
-export class Kit {
-  readonly annex: Annex;
+export class Extension {
+  readonly region: Region;
   readonly objects: Objects;
   readonly room: Room;
   readonly peers: Peers;
@@ -22,8 +22,8 @@ export class Kit {
   readonly call: { committed: boolean };
   readonly #heap: Heap;
 
-  constructor(heap: Heap, annex: Annex) {
-    this.annex = annex;
+  constructor(heap: Heap, region: Region) {
+    this.region = region;
     this.objects = new Objects(heap);
     this.room = new Room(heap);
     this.peers = new Peers(heap);
@@ -39,18 +39,18 @@ export class Kit {
 const states = new WeakMap<Heap, unknown>();
 
 /** What one public object of a structure holds: a `Pool` of its own, and the state that all of the thread's share. */
-export class Tenancy<State> {
+export class ThreadContext<State> {
   readonly pool: Pool;
   readonly state: State;
   readonly #heap: Heap;
 
   /** `makeState` runs once for each thread. */
-  constructor(annex: Annex, makeState: (kit: Kit) => State) {
-    this.pool = Pool.attach(annex.buffer);
+  constructor(region: Region, makeState: (extension: Extension) => State) {
+    this.pool = Pool.attach(region.buffer);
     try {
       const heap = heapOf(this.pool);
       this.#heap = heap;
-      this.state = (states.get(heap) as State | undefined) ?? makeState(new Kit(heap, annex));
+      this.state = (states.get(heap) as State | undefined) ?? makeState(new Extension(heap, region));
       states.set(heap, this.state);
     } catch (error) {
       this.pool.detach();
@@ -63,7 +63,7 @@ export class Tenancy<State> {
   }
 
   /** Throws `ERR_ZS_CLOSED` if the pool is detached or destroyed. */
-  demandOpen(): void {
+  assertOpen(): void {
     heapOf(this.pool);
   }
 
@@ -82,7 +82,7 @@ export class Tenancy<State> {
   }
 
   /**
-   * As `call`, to give up what the thread holds. It works after this tenancy's `detach` too, while the thread has another.
+   * As `call`, to give up what the thread holds. It works after this context's `detach` too, while the thread has another.
    * After the last, or `destroy`, it does nothing, since the thread holds nothing any more.
    */
   settle<A>(body: (state: State, argument: A) => unknown, argument: A): void {

@@ -8,11 +8,11 @@ export {
   toSettings,
 } from '../layout/options.js';
 export type { Pool } from '../pool/pool.js';
-export { Annex, type Kind } from './annex.js';
-export { Bell, WAIT } from './bell.js';
-export { type Attempt, Line } from './line.js';
+export { Region, type Kind } from './region.js';
+export { Bell, WAIT } from './event-count.js';
+export { type Attempt, Line } from './wait-queue.js';
 export type { Locks } from './locks.js';
 export { Generation, type Loan, type ObjectNumber, type Objects, type Place } from './objects.js';
 export type { Peers } from './peers.js';
-export { NO_STOCK, type Room, type Stock } from './room.js';
-export { type Kit, Tenancy } from './tenancy.js';
+export { NO_STOCK, type Room, type Stock } from './space.js';
+export { type Extension, ThreadContext } from './thread-context.js';
