@@ -157,8 +157,8 @@ export class Channel {
   destroy(): void {
     const { pool, state } = this.#context;
     pool.destroy();
-    state.arrivalBell.ring();
-    state.roomBell.ring();
+    state.notEmpty.notify();
+    state.notFull.notify();
     this.#wakeOwn();
   }
 
@@ -171,6 +171,6 @@ export class Channel {
 
   #wakeOwn(): void {
     const { sends, receives, consumes } = this.#context.state;
-    for (const line of [sends, receives, consumes]) line.dismissClosed();
+    for (const waitQueue of [sends, receives, consumes]) waitQueue.rejectClosed();
   }
 }

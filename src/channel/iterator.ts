@@ -1,7 +1,7 @@
 /** The channel's asynchronous iterator, whose `return` and `throw` cancel the calls of `next` that wait. */
 import type { Signal } from '../arguments.js';
 import type { ThreadContext } from '../extension/index.js';
-import { breathe } from '../platform/clock.js';
+import { yieldToEventLoop } from '../platform/clock.js';
 import type { Message } from './options.js';
 import type { Queue } from './queue.js';
 import { receiveAsync } from './receiving.js';
@@ -31,8 +31,8 @@ export function iterate(context: ThreadContext<Queue>): AsyncIterableIterator<Me
   const iterator: AsyncIterableIterator<Message> = {
     async next(): Promise<IteratorResult<Message>> {
       // Before the take, since a stream that is destroyed during the pause would drop the message.
-      const breath = breathe();
-      if (breath !== undefined) await breath;
+      const yielding = yieldToEventLoop();
+      if (yielding !== undefined) await yielding;
       try {
         const received = stop.aborted ? undefined : receiveAsync(context, stop);
         const value = received instanceof Promise ? await received : received;
@@ -44,12 +44,12 @@ export function iterate(context: ThreadContext<Queue>): AsyncIterableIterator<Me
     },
     async return(value?: unknown): Promise<IteratorResult<Message>> {
       stop.abort();
-      await breathe();
+      await yieldToEventLoop();
       return { done: true, value: await value };
     },
     async throw(error?: unknown): Promise<never> {
       stop.abort();
-      await breathe();
+      await yieldToEventLoop();
       throw error;
     },
     [Symbol.asyncIterator]: () => iterator,

@@ -1,7 +1,7 @@
 import {
-  Bell,
+  EventCount,
   type Extension,
-  Line,
+  WaitQueue,
   type Locks,
   type ObjectNumber,
   type Objects,
@@ -34,12 +34,12 @@ export class Queue {
   readonly call: Extension['call'];
   readonly locks: Locks<Queue>;
   readonly pool: Settings;
-  readonly arrivalBell: Bell;
-  readonly roomBell: Bell;
-  readonly sends: Line;
+  readonly notEmpty: EventCount;
+  readonly notFull: EventCount;
+  readonly sends: WaitQueue;
   /** Two lines, because a `receive` ends on a closed channel while a `consume` still waits. */
-  readonly receives: Line;
-  readonly consumes: Line;
+  readonly receives: WaitQueue;
+  readonly consumes: WaitQueue;
 
   /** Those of the calls in progress. A berth that names this thread and none of these was left by an exception. */
   readonly deliveries: Set<Delivery> = new Set();
@@ -69,11 +69,11 @@ export class Queue {
     this.call = extension.call;
     this.locks = extension.locks<Queue>(this.words, this, repair);
     this.pool = region.settings;
-    this.arrivalBell = new Bell(this.words, Top.ArrivalBell);
-    this.roomBell = new Bell(this.words, Top.RoomBell);
-    this.sends = new Line(this.roomBell);
-    this.receives = new Line(this.arrivalBell);
-    this.consumes = new Line(this.arrivalBell);
+    this.notEmpty = new EventCount(this.words, Top.NotEmpty);
+    this.notFull = new EventCount(this.words, Top.NotFull);
+    this.sends = new WaitQueue(this.notFull);
+    this.receives = new WaitQueue(this.notEmpty);
+    this.consumes = new WaitQueue(this.notEmpty);
     this.deliveries.add(this.brief);
   }
 

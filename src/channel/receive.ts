@@ -35,7 +35,7 @@ export function advance(queue: Queue, delivery: Delivery): Got {
   if (words[Top.Held] > Number(isFinishing) && isPatrolDue(queue)) patrol(queue);
   const got = queue.locks.hold(Top.ReceiveLock, finishAndTake, delivery);
   if (isFinishing) announceRoom(queue);
-  if (got === Got.Message) queue.arrivalBell.served++;
+  if (got === Got.Message) queue.notEmpty.served++;
   return got;
 }
 
@@ -59,22 +59,22 @@ export function acknowledge(queue: Queue, delivery: Delivery): void {
 }
 
 function announceRoom(queue: Queue): void {
-  const { words, roomBell } = queue;
+  const { words, notFull } = queue;
   // First, so that a sender that listens after the next line finds the memory.
   queue.room.tidy();
-  if (roomBell.hasListeners) {
+  if (notFull.hasWaiters) {
     queue.room.giveBack();
-    roomBell.ring();
+    notFull.notify();
   }
   // Consumers of a closed channel wait for the last message to be handled.
-  if (words[Top.Closed] !== 0 && words[Top.Held] === 0) queue.arrivalBell.ring();
+  if (words[Top.Closed] !== 0 && words[Top.Held] === 0) queue.notEmpty.notify();
 }
 
 /** Has the message of `delivery` delivered again. */
 export function refuse(queue: Queue, delivery: Delivery): void {
   if (delivery.berth === 0) return;
   queue.locks.hold(Top.ReceiveLock, putBackOwn, delivery);
-  queue.arrivalBell.ring();
+  queue.notEmpty.notify();
 }
 
 function putBackOwn(queue: Queue, delivery: Delivery): void {

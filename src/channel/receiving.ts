@@ -2,7 +2,7 @@
 import { isThenable, type Signal } from '../arguments.js';
 import { ZsmallocError } from '../errors.js';
 import { type Attempt, Generation, type Loan, type ThreadContext, WAIT } from '../extension/index.js';
-import { breathe } from '../platform/clock.js';
+import { yieldToEventLoop } from '../platform/clock.js';
 import type { Message } from './options.js';
 import { Delivery, type Queue } from './queue.js';
 import { acknowledge, advance, copyOf, Got, looksEmpty, refuse } from './receive.js';
@@ -63,19 +63,19 @@ export function receiveSync(context: ThreadContext<Queue>, timeoutMs: number): M
 }
 
 /** It also serves this thread's pending sends, which cannot run by themselves meanwhile, and may have that message. */
-function blockForMessage<T>({ arrivalBell, sends }: Queue, attempt: Attempt<T>, timeoutMs: number): T {
-  return waitSync(arrivalBell, (isStale) => (sends.serve(isStale), attempt(isStale)), timeoutMs, 'a message');
+function blockForMessage<T>({ notEmpty, sends }: Queue, attempt: Attempt<T>, timeoutMs: number): T {
+  return waitSync(notEmpty, (isStale) => (sends.serve(isStale), attempt(isStale)), timeoutMs, 'a message');
 }
 
 export function receiveAsync(
   context: ThreadContext<Queue>,
   signal: Signal | undefined,
 ): Message | undefined | Promise<Message | undefined> {
-  const { arrivalBell, receives } = context.state;
+  const { notEmpty, receives } = context.state;
   const message = receives.isEmpty ? attemptReceive(context, false) : WAIT;
   return message !== WAIT
     ? message
-    : waitAsync(context, arrivalBell, receives, (isStale) => attemptReceive(context, isStale), signal);
+    : waitAsync(context, notEmpty, receives, (isStale) => attemptReceive(context, isStale), signal);
 }
 
 /** One call of `consume` or `consumeSync`. */
@@ -146,18 +146,18 @@ export async function consumeAsync(
   fn: (message: Message, attempt: number) => unknown,
   signal: Signal | undefined,
 ): Promise<void> {
-  const { arrivalBell, consumes } = context.state;
+  const { notEmpty, consumes } = context.state;
   const consumer = new Consumer(context);
   try {
     for (;;) {
       let isMore = consumer.attempt(false);
-      if (isMore === WAIT) isMore = await waitAsync(context, arrivalBell, consumes, consumer.attempt, signal);
+      if (isMore === WAIT) isMore = await waitAsync(context, notEmpty, consumes, consumer.attempt, signal);
       if (!isMore) return;
       await fn(consumer.open(), consumer.delivery.attempt);
       consumer.handled();
-      const breath = breathe();
-      if (breath !== undefined || signal?.aborted || !context.isOpen) consumer.acknowledge();
-      if (breath !== undefined) await breath;
+      const yielding = yieldToEventLoop();
+      if (yielding !== undefined || signal?.aborted || !context.isOpen) consumer.acknowledge();
+      if (yielding !== undefined) await yielding;
       if (signal?.aborted) throw signal.reason;
     }
   } finally {

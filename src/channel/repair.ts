@@ -64,7 +64,7 @@ export function patrol(queue: Queue): void {
   }
   const gone = [...holders].filter((holder) => peers.isGone(holder));
   if (gone.length === 0 && !holders.has(peers.id)) return;
-  if (locks.hold(Top.ReceiveLock, putBackLost, gone)) queue.arrivalBell.ring();
+  if (locks.hold(Top.ReceiveLock, putBackLost, gone)) queue.notEmpty.notify();
   // Their pins would keep the messages' memory.
   if (gone.length > 0) peers.recover();
 }
@@ -80,7 +80,7 @@ function putBackLost(queue: Queue, gone: readonly number[]): boolean {
   return words[Top.Returned] > 0;
 }
 
-/** For a thread that is too busy ever to finish a nap. */
+/** For a thread that is too busy ever to finish a timed wait. */
 export function isPatrolDue(queue: Queue): boolean {
   return ++queue.reasonsToPatrol > PATROL_EVERY_CALLS || Math.abs(Date.now() - queue.patrolledAt) >= PATROL_EVERY_MS;
 }

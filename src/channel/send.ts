@@ -31,8 +31,8 @@ export function send(queue: Queue, parcel: Parcel): Sent {
   if (queue.words[Top.Closed] !== 0) return Sent.Closed;
   let sent = attempt(queue, parcel);
   if (sent === Sent.Full && lookForRoom(queue, parcel)) sent = attempt(queue, parcel);
-  if (sent === Sent.Yes) queue.arrivalBell.ring();
-  if (sent === Sent.Yes) queue.roomBell.served++;
+  if (sent === Sent.Yes) queue.notEmpty.notify();
+  if (sent === Sent.Yes) queue.notFull.served++;
   if (sent === Sent.Full && queue.isClosed) sent = Sent.Closed;
   return sent;
 }
@@ -54,7 +54,7 @@ function attempt(queue: Queue, parcel: Parcel): Sent {
     queue.objects.discard(parcel.draft);
     // Another sender may have gone to sleep for want of the draft's memory.
     queue.room.giveBack();
-    queue.roomBell.ring();
+    queue.notFull.notify();
   }
   return sent;
 }
@@ -89,7 +89,7 @@ function search(queue: Queue, size: number, isStale: boolean): Stock {
 function lookForRoom(queue: Queue, parcel: Parcel): boolean {
   if (!parcel.isStale && !isPatrolDue(queue)) return false;
   const { room } = queue;
-  // A caller of `trySend` never naps, so this is how it finds that the channel stands still.
+  // A caller of `trySend` never timed waits, so this is how it finds that the channel stands still.
   const finished = Atomics.load(queue.words, Top.Finished);
   parcel.isStale ||= finished === queue.finishedAtPatrol;
   queue.finishedAtPatrol = finished;
@@ -114,7 +114,7 @@ function append(queue: Queue, { draft, kind }: Parcel): Sent {
   // If the thread dies between here and the commit, the repair ends the object.
   words[Top.Pending] = tail + 1;
   objects.publish(draft);
-  // The commit, which receivers read with no send lock. The unlock keeps it before the look at their bell.
+  // The commit, which receivers read with no send lock. The unlock keeps it before the look at their event count.
   storeRelease(words, Top.Tail, tail + 1);
   queue.call.committed = true;
   return Sent.Yes;
@@ -122,8 +122,8 @@ function append(queue: Queue, { draft, kind }: Parcel): Sent {
 
 export function close(queue: Queue): void {
   queue.locks.hold(Top.SendLock, markClosed, undefined);
-  queue.arrivalBell.ring();
-  queue.roomBell.ring();
+  queue.notEmpty.notify();
+  queue.notFull.notify();
 }
 
 function markClosed(queue: Queue): void {

@@ -78,7 +78,7 @@ export function trySend(context: ThreadContext<Queue>, message: Bytes | string):
 }
 
 export function sendSync(context: ThreadContext<Queue>, message: Bytes | string, timeoutMs: number): void {
-  const { sends, receives, roomBell } = context.state;
+  const { sends, receives, notFull } = context.state;
   const parcel = toParcel(context.state, message);
   if (sends.isEmpty && offer(context, parcel)) return;
   context.assertOpen();
@@ -91,7 +91,7 @@ export function sendSync(context: ThreadContext<Queue>, message: Bytes | string,
     return sends.serve(isStale) ? waiting.attempt(isStale) : WAIT;
   };
   try {
-    waitSync(roomBell, attempt, timeoutMs, 'room in the channel');
+    waitSync(notFull, attempt, timeoutMs, 'room in the channel');
   } catch (error) {
     waiting.end();
     throw error;
@@ -103,12 +103,12 @@ export function sendAsync(
   message: Bytes | string,
   signal: Signal | undefined,
 ): void | Promise<void> {
-  const { sends, roomBell } = context.state;
+  const { sends, notFull } = context.state;
   const parcel = toParcel(context.state, message);
   if (sends.isEmpty && offer(context, parcel)) return undefined;
   context.assertOpen();
   const { attempt, end } = new WaitingSend(context, parcel);
-  const waiting = waitAsync(context, roomBell, sends, attempt, signal, end);
+  const waiting = waitAsync(context, notFull, sends, attempt, signal, end);
   // The caller may change its bytes as soon as this returns.
   if (waiting !== undefined) parcel.bytes = new Uint8Array(parcel.bytes);
   return waiting;

@@ -25,8 +25,8 @@ const FIRST_PATIENCE_MS = 8;
 const YIELD_PER_STALL = 4;
 /** A sender that has not tried for this long, beyond its patience, is busy with something else and loses the turn. */
 const LEASE_MS = 500;
-/** What a nap with no ring counts for at least, since a test may have stopped the clock. */
-const NAP_MS = 4;
+/** What a timed wait with no ring counts for at least, since a test may have stopped the clock. */
+const WAIT_MS = 4;
 
 /** Whether another thread's waiting send goes first. */
 export function mustHoldBack({ words, peers }: Queue): boolean {
@@ -38,8 +38,8 @@ export function mustHoldBack({ words, peers }: Queue): boolean {
   return false;
 }
 
-export function leaveTurn({ words, peers, roomBell }: Queue): void {
-  if (Atomics.compareExchange(words, Top.Turn, peers.id, 0) === peers.id) roomBell.ring();
+export function leaveTurn({ words, peers, notFull }: Queue): void {
+  if (Atomics.compareExchange(words, Top.Turn, peers.id, 0) === peers.id) notFull.notify();
 }
 
 /** One waiting send's claim to the turn. */
@@ -65,7 +65,7 @@ export class TurnClaim {
   renew(queue: Queue, isStale: boolean): void {
     const { words, peers } = queue;
     const time = now();
-    const absence = Math.max(time - this.#triedAt, isStale ? NAP_MS : 0);
+    const absence = Math.max(time - this.#triedAt, isStale ? WAIT_MS : 0);
     this.#triedAt = time;
     this.#waited += absence;
     if (this.#waited <= OVERDUE_MS) return;
@@ -84,7 +84,7 @@ export class TurnClaim {
     words[Top.TurnLease] = Math.min(LEASE_MS + this.#patience, 2 ** 30);
     const yielded = Atomics.exchange(words, Top.TurnYields, yields);
     Atomics.compareExchange(words, Top.Turn, turn, peers.id);
-    if (yields > yielded) queue.roomBell.ring();
+    if (yields > yielded) queue.notFull.notify();
   }
 
   #shouldYield(queue: Queue): boolean {

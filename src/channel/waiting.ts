@@ -1,8 +1,8 @@
 /** Waits, blocking or not, until an attempt succeeds. The first attempt has failed already. */
 import { type Signal, toOptions, toSignal } from '../arguments.js';
 import { ZsmallocError } from '../errors.js';
-import { type Attempt, type Bell, type Line, type ThreadContext, WAIT } from '../extension/index.js';
-import { breathe, Deadline } from '../platform/clock.js';
+import { type Attempt, type EventCount, type WaitQueue, type ThreadContext, WAIT } from '../extension/index.js';
+import { yieldToEventLoop, Deadline } from '../platform/clock.js';
 import type { Queue } from './queue.js';
 
 export function signalOf(options: unknown): Signal | undefined {
@@ -14,40 +14,40 @@ export function signalOf(options: unknown): Signal | undefined {
  * loop of calls starves timers, however they end.
  */
 export function paced<T>(result: T | Promise<T>): Promise<T> {
-  const breath = breathe();
+  const yielding = yieldToEventLoop();
   // Every call that waits takes the same steps, so that they settle in their order.
-  if (result instanceof Promise) return result.finally(() => breath);
-  return breath === undefined ? Promise.resolve(result) : breath.then(() => result);
+  if (result instanceof Promise) return result.finally(() => yielding);
+  return yielding === undefined ? Promise.resolve(result) : yielding.then(() => result);
 }
 
-export function waitSync<T>(bell: Bell, attempt: Attempt<T>, timeoutMs: number, what: string): T {
-  if (timeoutMs > 0 && !bell.canBlock) {
+export function waitSync<T>(event: EventCount, attempt: Attempt<T>, timeoutMs: number, what: string): T {
+  if (timeoutMs > 0 && !event.canBlock) {
     throw new ZsmallocError(
       'ERR_ZS_UNSUPPORTED',
       `This call would have to wait for ${what}, and this thread may not block. Use send, receive or consume.`,
     );
   }
   const deadline = new Deadline(timeoutMs);
-  let result = timeoutMs > 0 ? bell.spin(() => attempt(false)) : attempt(true);
+  let result = timeoutMs > 0 ? event.spin(() => attempt(false)) : attempt(true);
   while (result === WAIT) {
     if (deadline.left <= 0) {
       throw new ZsmallocError('ERR_ZS_TIMEOUT', `Waited ${timeoutMs} ms for ${what}. Try again, or raise timeoutMs.`);
     }
-    const heard = bell.listen();
+    const expected = event.prepareWait();
     result = attempt(false);
-    if (result === WAIT) result = attempt(bell.nap(heard, deadline));
+    if (result === WAIT) result = attempt(event.timedWait(expected, deadline));
   }
   return result;
 }
 
 export function waitAsync<T>(
   context: ThreadContext<Queue>,
-  bell: Bell,
-  line: Line,
+  event: EventCount,
+  waitQueue: WaitQueue,
   attempt: Attempt<T>,
   signal: Signal | undefined,
   onAbort?: () => void,
 ): T | Promise<T> {
-  const result = line.isEmpty ? bell.spin(() => attempt(false)) : WAIT;
-  return result !== WAIT ? result : line.join(context, attempt, signal, onAbort);
+  const result = waitQueue.isEmpty ? event.spin(() => attempt(false)) : WAIT;
+  return result !== WAIT ? result : waitQueue.join(context, attempt, signal, onAbort);
 }

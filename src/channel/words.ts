@@ -48,8 +48,8 @@ export const enum Top {
   BerthTop,
   /** Head - Held. */
   Finished = 128,
-  ArrivalBell = 160,
-  RoomBell = 192,
+  NotEmpty = 160,
+  NotFull = 192,
   Berths = 224,
 }
 

@@ -5,11 +5,11 @@ import { loadOnce } from '../platform/order.js';
 export const WAIT: unique symbol = Symbol('wait');
 
 /** Added to the word: somebody listens. The other bits count the rings. */
-const LISTENING = 1;
+const HAS_WAITERS = 1;
 
-const SHORTEST_NAP_MS = 4;
+const SHORTEST_WAIT_MS = 4;
 /** A waker may die before it rings, so nobody sleeps longer. */
-const LONGEST_NAP_MS = 100;
+const LONGEST_WAIT_MS = 100;
 
 /** Long enough for another thread to wake and answer. */
 const SPIN_MS = 0.1;
@@ -23,12 +23,12 @@ const MOST_SPINS_SKIPPED = 255;
  * A word of a structure's on which threads wait for a change. A waiter listens and then looks; a waker makes its change
  * and then rings. All four steps must be atomic, or under a lock, so that one of the two sees the other.
  */
-export class Bell {
+export class EventCount {
   /** Raise it for each piece of work. With several between two waits, a spin pauses longer, so that more pile up. */
   served: number = 0;
   readonly #words: Int32Array;
   readonly #at: number;
-  #napMs: number = SHORTEST_NAP_MS;
+  #waitMs: number = SHORTEST_WAIT_MS;
   #spinsToSkip: number = 0;
   #backoff: number = 0;
 
@@ -38,8 +38,8 @@ export class Bell {
     this.#at = at;
   }
 
-  get hasListeners(): boolean {
-    return (loadOnce(this.#words, this.#at) & LISTENING) !== 0;
+  get hasWaiters(): boolean {
+    return (loadOnce(this.#words, this.#at) & HAS_WAITERS) !== 0;
   }
 
   get canBlock(): boolean {
@@ -47,27 +47,27 @@ export class Bell {
   }
 
   /** Wakes all who listen. With none it only reads. */
-  ring(): void {
-    if (!this.hasListeners) return;
-    Atomics.add(this.#words, this.#at, LISTENING);
+  notify(): void {
+    if (!this.hasWaiters) return;
+    Atomics.add(this.#words, this.#at, HAS_WAITERS);
     Atomics.notify(this.#words, this.#at);
   }
 
-  /** Returns what a nap takes. */
-  listen(): number {
-    return Atomics.or(this.#words, this.#at, LISTENING) | LISTENING;
+  /** Returns what a timed wait takes. */
+  prepareWait(): number {
+    return Atomics.or(this.#words, this.#at, HAS_WAITERS) | HAS_WAITERS;
   }
 
   /** Blocks until a ring since `listen`, or for a while. Returns whether nobody rang. */
-  nap(heard: number, deadline: Deadline): boolean {
-    return this.#napped(
-      deadline.nap(this.#words, this.#at, heard, Math.max(0.01, Math.min(this.#napMs, deadline.left))),
+  timedWait(expected: number, deadline: Deadline): boolean {
+    return this.#waited(
+      deadline.timedWait(this.#words, this.#at, expected, Math.max(0.01, Math.min(this.#waitMs, deadline.left))),
     );
   }
 
-  /** As `nap`, without blocking. Returns what ends it early. */
-  napAsync(heard: number, wake: (timedOut: boolean) => void): () => void {
-    return sleepAsync(this.#words, this.#at, heard, this.#napMs, (timedOut) => wake(this.#napped(timedOut)));
+  /** As `timedWait`, without blocking. Returns what ends it early. */
+  timedWaitAsync(expected: number, wake: (timedOut: boolean) => void): () => void {
+    return sleepAsync(this.#words, this.#at, expected, this.#waitMs, (timedOut) => wake(this.#waited(timedOut)));
   }
 
   /** Repeats an attempt for a moment, since sleeping and waking cost far more. It stops doing so where that does not pay. */
@@ -88,8 +88,8 @@ export class Bell {
     return WAIT;
   }
 
-  #napped(timedOut: boolean): boolean {
-    this.#napMs = timedOut ? Math.min(2 * this.#napMs, LONGEST_NAP_MS) : SHORTEST_NAP_MS;
+  #waited(timedOut: boolean): boolean {
+    this.#waitMs = timedOut ? Math.min(2 * this.#waitMs, LONGEST_WAIT_MS) : SHORTEST_WAIT_MS;
     return timedOut;
   }
 }

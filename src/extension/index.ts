@@ -9,8 +9,8 @@ export {
 } from '../layout/options.js';
 export type { Pool } from '../pool/pool.js';
 export { Region, type Kind } from './region.js';
-export { Bell, WAIT } from './event-count.js';
-export { type Attempt, Line } from './wait-queue.js';
+export { EventCount, WAIT } from './event-count.js';
+export { type Attempt, WaitQueue } from './wait-queue.js';
 export type { Locks } from './locks.js';
 export { Generation, type Loan, type ObjectNumber, type Objects, type Place } from './objects.js';
 export type { Peers } from './peers.js';

@@ -1,23 +1,23 @@
 import type { Signal } from '../arguments.js';
 import { onAbort } from '../platform/abort.js';
-import { type Bell, WAIT } from './event-count.js';
+import { type EventCount, WAIT } from './event-count.js';
 
-/** `isStale` says that a nap has just ended with no ring: the time to look for dead threads. */
+/** `isStale` says that a timed wait has just ended with no ring: the time to look for dead threads. */
 export type Attempt<T> = (isStale: boolean) => T | typeof WAIT;
 
 /** Returns whether it has settled its promise and left the line. */
 type Waiter = (isStale: boolean) => boolean;
 
-/** One thread's asynchronous calls that wait on a bell, served in the order in which they came. */
-export class Line {
-  readonly #bell: Bell;
+/** One thread's asynchronous calls that wait on an event count, served in the order in which they came. */
+export class WaitQueue {
+  readonly #event: EventCount;
   /** A linked list, because a `Set` that is emptied from its front takes ever longer to find its first. */
   #first: Place | undefined;
   #last: Place | undefined;
   #interrupt: (() => void) | undefined;
 
-  constructor(bell: Bell) {
-    this.#bell = bell;
+  constructor(event: EventCount) {
+    this.#event = event;
   }
 
   get isEmpty(): boolean {
@@ -77,7 +77,7 @@ export class Line {
   }
 
   /** Lets the calls of owners that have closed fail, wherever they stand. */
-  dismissClosed(): void {
+  rejectClosed(): void {
     const closed: Place[] = [];
     for (let place = this.#first; place !== undefined; place = place.next) if (!place.owner.isOpen) closed.push(place);
     for (const { waiter } of closed) waiter(false);
@@ -103,8 +103,9 @@ export class Line {
   #attend(isStale: boolean): void {
     this.#interrupt = undefined;
     if (this.serve(isStale)) return;
-    const heard = this.#bell.listen();
-    if (!this.serve(false)) this.#interrupt = this.#bell.napAsync(heard, (timedOut) => this.#attend(timedOut));
+    const expected = this.#event.prepareWait();
+    if (!this.serve(false))
+      this.#interrupt = this.#event.timedWaitAsync(expected, (timedOut) => this.#attend(timedOut));
   }
 }
 

@@ -8,8 +8,8 @@ export function now(): number {
 
 /** No processor makes this many atomic loads in a millisecond. */
 const SPINS_PER_MS = 2 ** 20;
-/** What a nap that ends early is taken to have lasted. */
-const SHORTEST_NAP_MS = 0.005;
+/** What a timed wait that ends early is taken to have lasted. */
+const SHORTEST_WAIT_MS = 0.005;
 
 /** A page's main thread may not block. Nor may a worklet, which `sleep` finds out by trying. */
 let mayBlock: boolean = typeof document === 'undefined' || builtin('fs') !== undefined;
@@ -40,18 +40,18 @@ export function sleep(words: Int32Array, at: number, value: number, ms: number):
   return false;
 }
 
-/** A time limit, which is past once the clock says so, or once the naps taken under it add up to it. */
+/** A time limit, which is past once the clock says so, or once the timed waits taken under it add up to it. */
 export class Deadline {
   readonly #ms: number;
   readonly #start: number = now();
-  #napped: number = 0;
+  #waited: number = 0;
 
   constructor(ms: number) {
     this.#ms = ms;
   }
 
   get elapsed(): number {
-    return Math.max(now() - this.#start, this.#napped);
+    return Math.max(now() - this.#start, this.#waited);
   }
 
   get isPast(): boolean {
@@ -63,9 +63,9 @@ export class Deadline {
   }
 
   /** As `sleep`, and counts the time. */
-  nap(words: Int32Array, at: number, value: number, ms: number): boolean {
+  timedWait(words: Int32Array, at: number, value: number, ms: number): boolean {
     const timedOut = sleep(words, at, value, ms);
-    this.#napped += timedOut ? ms : SHORTEST_NAP_MS;
+    this.#waited += timedOut ? ms : SHORTEST_WAIT_MS;
     return timedOut;
   }
 }
@@ -137,7 +137,7 @@ let nextTurn: Promise<void> | undefined;
  * For asynchronous work that may never have to wait. Every few milliseconds it returns a promise that lets the event
  * loop run, since timers and signals would otherwise starve.
  */
-export function breathe(): Promise<void> | undefined {
+export function yieldToEventLoop(): Promise<void> | undefined {
   if (nextTurn !== undefined) return nextTurn;
   if (++turnCalls < LONGEST_TURN_CALLS && Math.abs(Date.now() - turnStart) < LONGEST_TURN_MS) return undefined;
   let resolve: () => void;

@@ -17,7 +17,7 @@ export const enum Lock {
 }
 
 const SPINS = 600;
-const LONGEST_NAP_MS = 8;
+const LONGEST_WAIT_MS = 8;
 
 /** One thread's means of taking a family of locks. */
 export interface Locker {
@@ -59,7 +59,7 @@ export function lockedFor<O, A, R>(
     }
     result = body(owner, argument);
     finished = true;
-    // A thread that dies before the notify wakes nobody, which is why sleepers only nap.
+    // A thread that dies before the notify wakes nobody, which is why sleepers only timed wait.
     if (Atomics.exchange(words, lock, Lock.Free) & Lock.Waiters) Atomics.notify(words, lock, 1);
   } catch (error) {
     if ((words[lock] & ~Lock.Waiters) === id) {
@@ -84,7 +84,7 @@ function contend(locker: Locker, lock: number): boolean {
     }
   }
   const deadline = new Deadline(locker.lockTimeoutMs);
-  let napMs = 1;
+  let waitMs = 1;
   let overdue = false;
   for (;;) {
     const word = Atomics.load(words, lock);
@@ -95,8 +95,8 @@ function contend(locker: Locker, lock: number): boolean {
     } else if (late) {
       throw timedOut(locker, word);
     } else if (word & Lock.Waiters || Atomics.compareExchange(words, lock, word, word | Lock.Waiters) === word) {
-      overdue = deadline.nap(words, lock, word | Lock.Waiters, napMs);
-      if (overdue) napMs = Math.min(napMs * 2, LONGEST_NAP_MS);
+      overdue = deadline.timedWait(words, lock, word | Lock.Waiters, waitMs);
+      if (overdue) waitMs = Math.min(waitMs * 2, LONGEST_WAIT_MS);
     }
   }
 }

@@ -45,7 +45,7 @@ export function takeThreadSlot(table: ThreadTable, settings: Settings): Registra
 
 /** Lets other threads run for a moment. The magic word never changes, so nothing wakes this early. */
 export function pause(table: ThreadTable, deadline: Deadline): void {
-  deadline.nap(table.words, Header.Magic, table.words[Header.Magic], 1);
+  deadline.timedWait(table.words, Header.Magic, table.words[Header.Magic], 1);
 }
 
 /** Publishes a liveness id for a thread that took its thread slot with none. Returns false if it still has none. */

@@ -184,7 +184,7 @@ test('nothing stays behind a load that gives nothing, or what cannot be stored, 
   expect([...(await Promise.all(waits)), cache.pool.totalPages]).toEqual(['ERR_ZS_CLOSED', undefined, 0]);
 });
 
-test('a waiter is woken by the store, and not by the end of a nap', () => {
+test('a waiter is woken by the store, and not by the end of a timed wait', () => {
   const { stdout, stderr } = inProcess(async ({ SharedCache: Cache }) => {
     const { Worker } = process.getBuiltinModule('node:worker_threads');
     const cache = Cache.create({ capacity: 2 ** 20 });

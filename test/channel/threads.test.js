@@ -82,16 +82,16 @@ test('a large message is not starved by a stream of small ones', async () => {
 test('destroy wakes a blocked sender and a blocked receiver, which had hardly looked up meanwhile', async () => {
   const [full, empty] = [1, 2].map(() => Channel.create({ capacity: MiB, maxMessages: 1 }));
   full.sendSync('x');
-  const naps = sharedWords(2);
+  const waits = sharedWords(2);
   const block = (lib, { buffer, lane, counts }) => {
     const { wait } = Atomics;
-    let napped = 0;
-    Atomics.wait = (...args) => (Atomics.add(counts, lane, 1), (napped += args[3]), wait(...args));
+    let waited = 0;
+    Atomics.wait = (...args) => (Atomics.add(counts, lane, 1), (waited += args[3]), wait(...args));
     const own = lib.Channel.attach(buffer);
-    return [lib.codeOf(() => (lane === 0 ? own.sendSync('y') : own.receiveSync())), napped / counts[lane] > 30];
+    return [lib.codeOf(() => (lane === 0 ? own.sendSync('y') : own.receiveSync())), waited / counts[lane] > 30];
   };
-  const results = [full, empty].map(({ buffer }, lane) => spawn(block, { buffer, lane, counts: naps }).result);
-  await until(() => naps.every((count) => count > 10), 'both sleep');
+  const results = [full, empty].map(({ buffer }, lane) => spawn(block, { buffer, lane, counts: waits }).result);
+  await until(() => waits.every((count) => count > 10), 'both sleep');
   for (const channel of [full, empty]) channel.destroy();
   expect(await Promise.all(results)).toEqual([
     ['ERR_ZS_CLOSED', true],

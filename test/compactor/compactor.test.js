@@ -10,8 +10,8 @@ describe('the compactor', () => {
     const pool = Pool.create({ capacity: 16 * MiB });
     const compactor = await startCompactor(pool);
     const model = fragment(pool, 8000, 512, 4);
-    const nap = (ms) => Atomics.wait(sharedWords(1), 0, 0, ms);
-    for (let naps = 0; pool.totalPages > 280 && naps < 6000; naps++) nap(10);
+    const timedWait = (ms) => Atomics.wait(sharedWords(1), 0, 0, ms);
+    for (let waits = 0; pool.totalPages > 280 && waits < 6000; waits++) timedWait(10);
     expect(pool.totalPages).toBeLessThanOrEqual(280);
     await compactor.compactNow();
     const stats = await compactor.stats();
@@ -19,7 +19,7 @@ describe('the compactor', () => {
     expect(Math.min(stats.objectsMoved, stats.longestLockHoldMs)).toBeGreaterThan(0);
     // A cache that is left full is no reason to wake.
     pool.free(pool.malloc(3000));
-    nap(400);
+    timedWait(400);
     expect(await compactor.stats()).toEqual(stats);
     expect([...model].every(([handle, bytes]) => same(pool.read(handle), bytes))).toBe(true);
     await compactor[Symbol.asyncDispose]();

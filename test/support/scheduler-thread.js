@@ -40,7 +40,7 @@ function awaitTurn(wanted = me) {
   for (let turn; (turn = Atomics.load(control, TURN)) !== wanted;) Atomics.wait(control, TURN, turn);
 }
 
-/** Picks who runs next. If all are asleep, one's nap ends, which is a lost wake-up unless a thread was killed. */
+/** Picks who runs next. If all are asleep, one's timed wait ends, which is a lost wake-up unless a thread was killed. */
 function pick() {
   const runnable = threadsWhere((status) => status === RUNNABLE);
   if (runnable.length > 0) return runnable[draw(runnable.length)];

@@ -10,7 +10,7 @@ import { sharedText } from '../../platform/text.js';
 import { type Claim, loaderOf, readOrClaim, releaseClaim, underLock } from '../calls/claims.js';
 import { Found } from '../calls/read.js';
 import { isExpected, type Expected } from '../calls/store.js';
-import { bellOf, changeCount, sweepMarkers } from '../table/markers.js';
+import { loadEventOf, changeCount, sweepMarkers } from '../table/markers.js';
 import { followRecoveries } from '../table/repair.js';
 import type { Table } from '../table/table.js';
 import { type Access, expiryAfter } from './access.js';
@@ -172,7 +172,7 @@ function watch(access: Access, { key, signal }: Order, ticket: number): Promise<
   const begun = watches.get(name);
   if (begun !== undefined) return begun.join(access, signal);
   const stripe = table.stripeOf(table.putKey(table.given, key).hash);
-  const bell = bellOf(table, stripe);
+  const event = loadEventOf(table, stripe);
   let interrupt: (() => void) | undefined;
   let probedAt = now();
   const wait = new Wait(access, (): void => {
@@ -180,16 +180,16 @@ function watch(access: Access, { key, signal }: Order, ticket: number): Promise<
     interrupt?.();
   });
   const look = (timedOut: boolean): void => {
-    const heard = bell.listen();
+    const expected = event.prepareWait();
     const loader = access.withKey(key, loaderOf, { key, ticket });
     if (loader === undefined) return wait.resolve(AGAIN);
-    // Other keys of the stripe may ring so often that no nap ever ends.
+    // Other keys of the stripe may ring so often that no timed wait ever ends.
     if (timedOut || now() - probedAt > PROBE_EVERY_MS) {
       probedAt = now();
-      // The sweep rings, so the nap below ends at once.
+      // The sweep rings, so the timed wait below ends at once.
       if (table.peers.isGone(loader)) access.withKey(key, sweepMarkers, stripe);
     }
-    interrupt = bell.napAsync(heard, lookOrEnd);
+    interrupt = event.timedWaitAsync(expected, lookOrEnd);
   };
   const lookOrEnd = (timedOut: boolean): void => {
     try {

@@ -1,6 +1,6 @@
 import { orDefault, toFunction, toInteger, toOptions, toSignal } from '../../arguments.js';
 import { show, ZsmallocError } from '../../errors.js';
-import { breathe } from '../../platform/clock.js';
+import { yieldToEventLoop } from '../../platform/clock.js';
 import { loadOnce } from '../../platform/order.js';
 import { textOf } from '../../platform/text.js';
 import { Found } from '../calls/read.js';
@@ -75,7 +75,7 @@ export class View<T> implements Namespace<T> {
       }
     } finally {
       // A hit, or a load that ends at once, never waits, so a loop of them would keep timers from running.
-      const turn = breathe();
+      const turn = yieldToEventLoop();
       if (turn !== undefined) await turn;
     }
   }

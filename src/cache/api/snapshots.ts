@@ -1,7 +1,7 @@
 /** Writes a cache's entries as a snapshot, and stores those of one. */
 import { toBytes } from '../../arguments.js';
 import { hasCode, invalidArgument } from '../../errors.js';
-import { breathe } from '../../platform/clock.js';
+import { yieldToEventLoop } from '../../platform/clock.js';
 import { LargeValue } from '../records/large-value.js';
 import type { CacheRecord } from '../records/record.js';
 import { type Collector, SnapshotReader } from '../snapshot/reader.js';
@@ -75,7 +75,7 @@ export async function load(access: Access, source: SnapshotSource): Promise<numb
     const bytes = toBytes('A chunk', chunk);
     for (let at = 0; at < bytes.length; at += BYTES_AT_ONCE) {
       reader.push(bytes.subarray(at, at + BYTES_AT_ONCE));
-      await breathe();
+      await yieldToEventLoop();
     }
   }
   reader.end();

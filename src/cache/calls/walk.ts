@@ -3,7 +3,7 @@ import type { ObjectNumber } from '../../extension/index.js';
 import { hasPrefix, keyOf } from '../records/key.js';
 import { Field } from '../records/record.js';
 import { expire, remove } from '../table/buckets.js';
-import { bellOf } from '../table/markers.js';
+import { loadEventOf } from '../table/markers.js';
 import { holdsPrefix, loadRecord, loadStart, recordBytes } from '../table/pieces.js';
 import { isDue, type Table } from '../table/table.js';
 import { Stripe } from '../table/words.js';
@@ -68,7 +68,7 @@ export function listKeys(table: Table, cursor: Cursor): string[] {
 export function removeAll(table: Table, cursor: Cursor): number {
   let count = 0;
   // Those who wait for a load look again, and find the prefix in the log.
-  bellOf(table, stripeOf(table, cursor)).ring();
+  loadEventOf(table, stripeOf(table, cursor)).notify();
   for (const head of matches(table, cursor)) {
     if (isDue(table.expiryOf(head))) {
       expire(table, head);

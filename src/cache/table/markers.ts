@@ -3,7 +3,7 @@
  * the entries. Each stripe has its own run of markers, and the caller of everything here holds that stripe's lock.
  * A marker is in use while its `Loader` word is not 0. That word is written last, so a death leaves nothing to repair.
  */
-import { Bell } from '../../extension/index.js';
+import { EventCount } from '../../extension/index.js';
 import { hashOfKey } from '../records/hash.js';
 import type { CacheRecord } from '../records/record.js';
 import type { Table } from './table.js';
@@ -12,8 +12,8 @@ import { Marker, Stripe, Top } from './words.js';
 /** The loader of a marker whose thread has died. No thread has this id. */
 export const NO_LOADER: number = 1;
 
-export function bellOf(table: Table, stripe: number): Bell {
-  return new Bell(table.words, stripe + Stripe.Bell);
+export function loadEventOf(table: Table, stripe: number): EventCount {
+  return new EventCount(table.words, stripe + Stripe.EventCount);
 }
 
 /** The word that counts the sets and deletes of the keys with this hash, together with those of some other keys. */
@@ -87,7 +87,7 @@ export function removeMarker(table: Table, stripe: number, at: number): void {
   while (count > 0 && markers[first + (count - 1) * Marker.Words + Marker.Loader] === 0) count--;
   words[stripe + Stripe.Markers] = count;
   // Its waiters listen before they take this lock.
-  bellOf(table, stripe).ring();
+  loadEventOf(table, stripe).notify();
 }
 
 /**
@@ -109,5 +109,5 @@ export function sweepMarkers(table: Table, stripe: number): void {
     table.peers.isGone(markers[at + Marker.Loader]);
   const orphans = selectMarkers(table, stripe, isAbandoned);
   for (const at of orphans) markers[at + Marker.Loader] = NO_LOADER;
-  if (orphans.length > 0) bellOf(table, stripe).ring();
+  if (orphans.length > 0) loadEventOf(table, stripe).notify();
 }

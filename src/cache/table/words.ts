@@ -75,7 +75,7 @@ export const enum Stripe {
   /** No marker of the stripe's is in use beyond this many. */
   Markers = 20,
   /** Rings when a marker goes. */
-  Bell = 21,
+  EventCount = 21,
   LastTicket = 22,
   /** Counts the results of loads that were stored. */
   LoadsStored = 23,
