@@ -7,11 +7,11 @@ import { checkQueue } from './check.js';
 import { iterate } from './iterator.js';
 import { type ChannelOptions, type Message, timeoutOf, toChannelSettings } from './options.js';
 import { Queue } from './queue.js';
-import { countWaiting } from './receive.js';
-import { consumeAsync, consumeSync, receiveAsync, receiveSync, tryReceive } from './receiving.js';
-import { patrol, repairQueue } from './repair.js';
-import { close } from './send.js';
-import { sendAsync, sendSync, trySend } from './sending.js';
+import { countWaiting } from './dequeue.js';
+import { consumeAsync, consumeSync, receiveAsync, receiveSync, tryReceive } from './receivers.js';
+import { scanForDead, repairQueue } from './repair.js';
+import { close } from './enqueue.js';
+import { sendAsync, sendSync, trySend } from './senders.js';
 import { paced, signalOf } from './waiting.js';
 import { CHANNEL, createRegion, Top } from './words.js';
 
@@ -138,7 +138,7 @@ export class Channel {
   /** Cleans up after every thread known to be dead, and returns how many. It also happens by itself. */
   recover(): number {
     const count = this.#context.pool.recover();
-    this.#context.call(patrol, undefined);
+    this.#context.call(scanForDead, undefined);
     return count;
   }
 

@@ -1,9 +1,9 @@
 /** A channel's invariants. */
 import { corrupt } from '../errors.js';
 import { Generation, type ObjectNumber } from '../extension/index.js';
-import { isReturned } from './berths.js';
+import { isReturned } from './in-flight.js';
 import type { Queue } from './queue.js';
-import { Berth, Cell, Top } from './words.js';
+import { InFlightSlot, Cell, Top } from './words.js';
 
 /** It holds both locks, the senders' first. Throws `ERR_ZS_CORRUPT`. */
 export function checkQueue(queue: Queue): void {
@@ -15,13 +15,18 @@ export function checkQueue(queue: Queue): void {
 function findFault(queue: Queue): string | undefined {
   const { words, objects } = queue;
   const [head, tail] = [words[Top.Head], words[Top.Tail]];
-  if ((tail - head) >>> 0 > queue.maxMessages || words[Top.BerthTop] >>> 0 > queue.berthCount)
+  if ((tail - head) >>> 0 > queue.maxMessages || words[Top.InFlightSlotTop] >>> 0 > queue.inFlightSlotCount)
     return 'a counter is out of range';
   const messages: [ObjectNumber, number][] = [];
   let returned = 0;
-  for (let berth: number = Top.Berths; berth < queue.berthEnd; berth += Berth.Words) {
-    if (words[berth + Berth.Object] !== 0) messages.push([words[berth + Berth.Object], words[berth + Berth.Tag]]);
-    if (isReturned(queue, berth)) returned++;
+  for (
+    let inFlightSlot: number = Top.InFlightSlots;
+    inFlightSlot < queue.inFlightSlotEnd;
+    inFlightSlot += InFlightSlot.Words
+  ) {
+    if (words[inFlightSlot + InFlightSlot.Object] !== 0)
+      messages.push([words[inFlightSlot + InFlightSlot.Object], words[inFlightSlot + InFlightSlot.Tag]]);
+    if (isReturned(queue, inFlightSlot)) returned++;
   }
   const held = messages.length;
   if (words[Top.Held] !== held || words[Top.Returned] !== returned || words[Top.Finished] !== ((head - held) | 0)) {

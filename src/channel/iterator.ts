@@ -4,7 +4,7 @@ import type { ThreadContext } from '../extension/index.js';
 import { yieldToEventLoop } from '../platform/clock.js';
 import type { Message } from './options.js';
 import type { Queue } from './queue.js';
-import { receiveAsync } from './receiving.js';
+import { receiveAsync } from './receivers.js';
 
 /** A signal for the one listener that `onAbort` adds. An AudioWorklet has no `AbortController`. */
 class Stop implements Signal {

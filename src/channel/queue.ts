@@ -9,12 +9,12 @@ import {
   type Room,
   type Settings,
 } from '../extension/index.js';
-import { regionLayoutOf, Berth, Cell, Top } from './words.js';
+import { regionLayoutOf, InFlightSlot, Cell, Top } from './words.js';
 
 /** One receiving call's hold on a message. */
 export class Delivery {
-  /** The first word of the message's berth, or 0 while it has none. */
-  berth: number = 0;
+  /** The first word of the message's in-flight slot, or 0 while it has none. */
+  inFlightSlot: number = 0;
   object: ObjectNumber = 0;
   tag: number = 0;
   attempt: number = 0;
@@ -24,7 +24,7 @@ export class Delivery {
 export class Queue {
   readonly words: Int32Array;
   readonly maxMessages: number;
-  readonly berthCount: number;
+  readonly inFlightSlotCount: number;
   readonly #ring: number;
   readonly #ringMask: number;
 
@@ -41,26 +41,26 @@ export class Queue {
   readonly receives: WaitQueue;
   readonly consumes: WaitQueue;
 
-  /** Those of the calls in progress. A berth that names this thread and none of these was left by an exception. */
+  /** Those of the calls in progress. An in-flight slot that names this thread and none of these was left by an exception. */
   readonly deliveries: Set<Delivery> = new Set();
   /** For the calls that run no code of a user's, and so never overlap. */
   readonly brief: Delivery = new Delivery();
   /** When this thread last looked for dead threads, and how often it has had reason to since. */
-  patrolledAt: number = 0;
-  reasonsToPatrol: number = 0;
+  scannedAt: number = 0;
+  callsSinceScan: number = 0;
   /** `Finished` when a refused send last patrolled. */
-  finishedAtPatrol: number = 0;
+  finishedAtScan: number = 0;
   /** When this thread last searched the whole pool for room, and how long it leaves that alone afterwards. */
   searchedAt: number = 0;
   searchPauseMs: number = 0;
 
   constructor(extension: Extension, repair: (queue: Queue, lock: number) => void) {
     const { region } = extension;
-    this.maxMessages = region.ints(0, Top.Berths)[Top.MaxMessages];
+    this.maxMessages = region.ints(0, Top.InFlightSlots)[Top.MaxMessages];
     const layout = regionLayoutOf(this.maxMessages);
     region.expectLength(layout.bytes);
     this.words = region.ints(0, layout.bytes / 4);
-    this.berthCount = layout.berthCount;
+    this.inFlightSlotCount = layout.inFlightSlotCount;
     this.#ring = layout.ring | 0;
     this.#ringMask = layout.ringSize - 1;
     this.objects = extension.objects;
@@ -82,9 +82,9 @@ export class Queue {
     return this.#ring + (sequence & this.#ringMask) * Cell.Words;
   }
 
-  /** The word after the last berth that was ever used. */
-  get berthEnd(): number {
-    return Top.Berths + this.words[Top.BerthTop] * Berth.Words;
+  /** The word after the last in-flight slot that was ever used. */
+  get inFlightSlotEnd(): number {
+    return Top.InFlightSlots + this.words[Top.InFlightSlotTop] * InFlightSlot.Words;
   }
 
   get isClosed(): boolean {

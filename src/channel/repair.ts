@@ -1,16 +1,16 @@
 /** Cleans up after threads that died, or threw, in the midst of a channel's work. */
 import { Generation } from '../extension/index.js';
-import { isReturned, putBack } from './berths.js';
+import { isReturned, putBack } from './in-flight.js';
 import type { Queue } from './queue.js';
-import { Berth, Cell, Top, Waiting } from './words.js';
+import { InFlightSlot, Cell, Top, Waiting } from './words.js';
 
-const PATROL_EVERY_MS = 100;
+const SCAN_EVERY_MS = 100;
 /** For when a test has stopped the clock. */
-const PATROL_EVERY_CALLS = 2 ** 16;
+const SCAN_EVERY_CALLS = 2 ** 16;
 
 export function repairQueue(queue: Queue, lock: number): void {
   if (lock === Top.SendLock) repairTail(queue);
-  else repairBerths(queue);
+  else repairInFlightSlots(queue);
 }
 
 function repairTail(queue: Queue): void {
@@ -22,24 +22,28 @@ function repairTail(queue: Queue): void {
   words[Top.Pending] = tail;
 }
 
-function repairBerths(queue: Queue): void {
+function repairInFlightSlots(queue: Queue): void {
   const { words } = queue;
   let held = 0;
   let returned = 0;
-  for (let berth: number = Top.Berths; berth < queue.berthEnd; berth += Berth.Words) {
-    const object = words[berth + Berth.Object];
+  for (
+    let inFlightSlot: number = Top.InFlightSlots;
+    inFlightSlot < queue.inFlightSlotEnd;
+    inFlightSlot += InFlightSlot.Words
+  ) {
+    const object = words[inFlightSlot + InFlightSlot.Object];
     if (object === 0) continue;
     const head = words[Top.Head];
     if (
       head !== words[Top.SeenTail] &&
-      words[berth + Berth.Sequence] === head &&
+      words[inFlightSlot + InFlightSlot.Sequence] === head &&
       words[queue.cell(head) + Cell.Object] === object
     ) {
       words[Top.Head] = head + 1;
     }
-    if (queue.objects.isLive(object, words[berth + Berth.Tag] & Generation.Mask)) held++;
-    else words[berth + Berth.Object] = 0;
-    if (isReturned(queue, berth)) returned++;
+    if (queue.objects.isLive(object, words[inFlightSlot + InFlightSlot.Tag] & Generation.Mask)) held++;
+    else words[inFlightSlot + InFlightSlot.Object] = 0;
+    if (isReturned(queue, inFlightSlot)) returned++;
   }
   words[Top.Held] = held;
   words[Top.Returned] = returned;
@@ -47,10 +51,10 @@ function repairBerths(queue: Queue): void {
 }
 
 /** Frees the locks, the messages, the turn and the memory that dead threads hold. The caller holds no lock. */
-export function patrol(queue: Queue): void {
+export function scanForDead(queue: Queue): void {
   const { words, locks, peers } = queue;
-  queue.patrolledAt = Date.now();
-  queue.reasonsToPatrol = 0;
+  queue.scannedAt = Date.now();
+  queue.callsSinceScan = 0;
   locks.repairIfAbandoned(Top.SendLock);
   locks.repairIfAbandoned(Top.ReceiveLock);
   const turn = Atomics.load(words, Top.Turn);
@@ -58,9 +62,13 @@ export function patrol(queue: Queue): void {
   if (words[Top.Held] === words[Top.Returned]) return;
   // Asking the system takes long, so it is done with no lock. A thread that is gone stays so.
   const holders = new Set<number>();
-  for (let berth: number = Top.Berths; berth < queue.berthEnd; berth += Berth.Words) {
-    const holder = words[berth + Berth.Holder];
-    if (words[berth + Berth.Object] !== 0 && (holder & Waiting.Flag) === 0) holders.add(holder);
+  for (
+    let inFlightSlot: number = Top.InFlightSlots;
+    inFlightSlot < queue.inFlightSlotEnd;
+    inFlightSlot += InFlightSlot.Words
+  ) {
+    const holder = words[inFlightSlot + InFlightSlot.Holder];
+    if (words[inFlightSlot + InFlightSlot.Object] !== 0 && (holder & Waiting.Flag) === 0) holders.add(holder);
   }
   const gone = [...holders].filter((holder) => peers.isGone(holder));
   if (gone.length === 0 && !holders.has(peers.id)) return;
@@ -71,16 +79,20 @@ export function patrol(queue: Queue): void {
 
 function putBackLost(queue: Queue, gone: readonly number[]): boolean {
   const { words } = queue;
-  const inHand = new Set([...queue.deliveries].map(({ berth }) => berth));
-  for (let berth: number = Top.Berths; berth < queue.berthEnd; berth += Berth.Words) {
-    const holder = words[berth + Berth.Holder];
-    const isLost = holder === queue.peers.id ? !inHand.has(berth) : gone.includes(holder);
-    if (isLost && words[berth + Berth.Object] !== 0) putBack(queue, berth, true);
+  const inHand = new Set([...queue.deliveries].map(({ inFlightSlot }) => inFlightSlot));
+  for (
+    let inFlightSlot: number = Top.InFlightSlots;
+    inFlightSlot < queue.inFlightSlotEnd;
+    inFlightSlot += InFlightSlot.Words
+  ) {
+    const holder = words[inFlightSlot + InFlightSlot.Holder];
+    const isLost = holder === queue.peers.id ? !inHand.has(inFlightSlot) : gone.includes(holder);
+    if (isLost && words[inFlightSlot + InFlightSlot.Object] !== 0) putBack(queue, inFlightSlot, true);
   }
   return words[Top.Returned] > 0;
 }
 
 /** For a thread that is too busy ever to finish a timed wait. */
-export function isPatrolDue(queue: Queue): boolean {
-  return ++queue.reasonsToPatrol > PATROL_EVERY_CALLS || Math.abs(Date.now() - queue.patrolledAt) >= PATROL_EVERY_MS;
+export function isScanDue(queue: Queue): boolean {
+  return ++queue.callsSinceScan > SCAN_EVERY_CALLS || Math.abs(Date.now() - queue.scannedAt) >= SCAN_EVERY_MS;
 }

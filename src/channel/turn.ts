@@ -17,7 +17,7 @@
  */
 import { now } from '../platform/clock.js';
 import type { Queue } from './queue.js';
-import { Berth, Top } from './words.js';
+import { InFlightSlot, Top } from './words.js';
 
 /** A sender that has waited this long asks for the turn. */
 const OVERDUE_MS = 2;
@@ -110,9 +110,13 @@ export class TurnClaim {
 }
 
 /** The messages in the channel that were sent before `Tail` had this value. It takes no lock, and so is an estimate. */
-function countSentBefore({ words, berthEnd }: Queue, tail: number): number {
+function countSentBefore({ words, inFlightSlotEnd }: Queue, tail: number): number {
   let count = Math.max(0, (tail - Atomics.load(words, Top.Head)) | 0);
-  for (let berth: number = Top.Berths; berth < berthEnd; berth += Berth.Words)
-    if (words[berth + Berth.Object] !== 0 && ((tail - words[berth + Berth.Sequence]) | 0) > 0) count++;
+  for (let inFlightSlot: number = Top.InFlightSlots; inFlightSlot < inFlightSlotEnd; inFlightSlot += InFlightSlot.Words)
+    if (
+      words[inFlightSlot + InFlightSlot.Object] !== 0 &&
+      ((tail - words[inFlightSlot + InFlightSlot.Sequence]) | 0) > 0
+    )
+      count++;
   return count;
 }

@@ -1,7 +1,7 @@
 /**
  * Where each word of a channel lies, in the extension region of its pool's buffer.
  *
- *   send ─► ring[Tail] … ring[Head] ─► a berth, while it is handled ─► gone
+ *   send ─► ring[Tail] … ring[Head] ─► an in-flight slot, while it is handled ─► gone
  *                                        ▲ │ its holder throws or dies
  *                                        └─┘
  *
@@ -41,16 +41,16 @@ export const enum Top {
   Head,
   /** A value that `Tail` has had. */
   SeenTail,
-  /** The berths that hold a message, and those of them whose message waits to be delivered again. */
+  /** The in-flight slots that hold a message, and those of them whose message waits to be delivered again. */
   Held,
   Returned,
-  /** Truth: no berth from this one on was ever used. */
-  BerthTop,
+  /** Truth: no in-flight slot from this one on was ever used. */
+  InFlightSlotTop,
   /** Head - Held. */
   Finished = 128,
   NotEmpty = 160,
   NotFull = 192,
-  Berths = 224,
+  InFlightSlots = 224,
 }
 
 /** A message in the ring. */
@@ -66,8 +66,8 @@ export const enum Tag {
 }
 
 /** A message that has left the ring and not the channel. All of it is truth. */
-export const enum Berth {
-  /** 0 for an empty berth. */
+export const enum InFlightSlot {
+  /** 0 for an empty in-flight slot. */
   Object,
   Tag,
   /** The id of the thread that handles it. Or else `Waiting.Flag`, and above that the number of its next attempt. */
@@ -84,7 +84,7 @@ export const enum Waiting {
 }
 
 export interface RegionLayout {
-  readonly berthCount: number;
+  readonly inFlightSlotCount: number;
   readonly ringSize: number;
   /** In words. */
   readonly ring: number;
@@ -92,14 +92,14 @@ export interface RegionLayout {
 }
 
 export function regionLayoutOf(maxMessages: number): RegionLayout {
-  const berthCount = Math.min(maxMessages, 2 ** 16);
+  const inFlightSlotCount = Math.min(maxMessages, 2 ** 16);
   const ringSize = 1 << (32 - Math.clz32(maxMessages - 1));
-  const ring = roundUp(Top.Berths + berthCount * Berth.Words, 32);
-  return { berthCount, ringSize, ring, bytes: roundUp(4 * (ring + ringSize * Cell.Words), 64) };
+  const ring = roundUp(Top.InFlightSlots + inFlightSlotCount * InFlightSlot.Words, 32);
+  return { inFlightSlotCount, ringSize, ring, bytes: roundUp(4 * (ring + ringSize * Cell.Words), 64) };
 }
 
 export function createRegion(pool: Settings, maxMessages: number): Region {
   const region = Region.create(CHANNEL, pool, regionLayoutOf(maxMessages).bytes);
-  region.ints(0, Top.Berths)[Top.MaxMessages] = maxMessages;
+  region.ints(0, Top.InFlightSlots)[Top.MaxMessages] = maxMessages;
   return region;
 }

@@ -61,7 +61,7 @@ describe('finds a planted race, and finds it again from its seed', () => {
     [
       'a send that wakes nobody',
       'channel: sleep against wake',
-      ['channel/send.ts', 'if (sent === Sent.Yes) queue.notEmpty.notify();', ''],
+      ['channel/enqueue.ts', 'if (sent === Sent.Yes) queue.notEmpty.notify();', ''],
     ],
     [
       'a writer that leaves the old tag alone',

@@ -1,11 +1,11 @@
-/** Receives one message: takes it into a berth, reads it with no lock held, and then finishes it. */
+/** Receives one message: takes it into an in-flight slot, reads it with no lock held, and then finishes it. */
 import { corrupt } from '../errors.js';
 import { Generation } from '../extension/index.js';
 import { sharedText } from '../platform/text.js';
-import { finish, putBack, take } from './berths.js';
+import { finish, putBack, take } from './in-flight.js';
 import type { Message } from './options.js';
 import type { Delivery, Queue } from './queue.js';
-import { isPatrolDue, patrol } from './repair.js';
+import { isScanDue, scanForDead } from './repair.js';
 import { Tag, Top } from './words.js';
 
 export const enum Got {
@@ -31,8 +31,8 @@ export function looksEmpty({ words }: Queue): boolean {
 /** Finishes the message that `delivery` has, if any, and gives it the next. */
 export function advance(queue: Queue, delivery: Delivery): Got {
   const { words } = queue;
-  const isFinishing = delivery.berth !== 0;
-  if (words[Top.Held] > Number(isFinishing) && isPatrolDue(queue)) patrol(queue);
+  const isFinishing = delivery.inFlightSlot !== 0;
+  if (words[Top.Held] > Number(isFinishing) && isScanDue(queue)) scanForDead(queue);
   const got = queue.locks.hold(Top.ReceiveLock, finishAndTake, delivery);
   if (isFinishing) announceRoom(queue);
   if (got === Got.Message) queue.notEmpty.served++;
@@ -40,7 +40,7 @@ export function advance(queue: Queue, delivery: Delivery): Got {
 }
 
 function finishAndTake(queue: Queue, delivery: Delivery): Got {
-  const spare = delivery.berth !== 0 ? finish(queue, delivery) : 0;
+  const spare = delivery.inFlightSlot !== 0 ? finish(queue, delivery) : 0;
   // Only the take counts as this call's work.
   queue.call.committed = false;
   if (take(queue, delivery, spare)) return Got.Message;
@@ -53,7 +53,7 @@ function finishAndTake(queue: Queue, delivery: Delivery): Got {
 
 /** Finishes the message that `delivery` has, if any. */
 export function acknowledge(queue: Queue, delivery: Delivery): void {
-  if (delivery.berth === 0) return;
+  if (delivery.inFlightSlot === 0) return;
   queue.locks.hold(Top.ReceiveLock, finish, delivery);
   announceRoom(queue);
 }
@@ -72,14 +72,14 @@ function announceRoom(queue: Queue): void {
 
 /** Has the message of `delivery` delivered again. */
 export function refuse(queue: Queue, delivery: Delivery): void {
-  if (delivery.berth === 0) return;
+  if (delivery.inFlightSlot === 0) return;
   queue.locks.hold(Top.ReceiveLock, putBackOwn, delivery);
   queue.notEmpty.notify();
 }
 
 function putBackOwn(queue: Queue, delivery: Delivery): void {
-  putBack(queue, delivery.berth, delivery !== queue.brief);
-  delivery.berth = 0;
+  putBack(queue, delivery.inFlightSlot, delivery !== queue.brief);
+  delivery.inFlightSlot = 0;
 }
 
 /** The message of `delivery`, in private memory. */
@@ -95,7 +95,7 @@ export function copyOf({ objects, pool }: Queue, { object, tag }: Delivery): Mes
 }
 
 export function countWaiting(queue: Queue): number {
-  patrol(queue);
+  scanForDead(queue);
   return queue.locks.hold(Top.ReceiveLock, waiting, undefined);
 }
 

@@ -3,11 +3,11 @@ import { NO_STOCK, type ObjectNumber, type Stock } from '../extension/index.js';
 import { now } from '../platform/clock.js';
 import { storeRelease } from '../platform/order.js';
 import type { Queue } from './queue.js';
-import { isPatrolDue, patrol } from './repair.js';
+import { isScanDue, scanForDead } from './repair.js';
 import { mustHoldBack } from './turn.js';
 import { Cell, Top } from './words.js';
 
-export interface Parcel {
+export interface OutgoingMessage {
   bytes: Uint8Array;
   /** `Tag` bits. */
   readonly kind: number;
@@ -27,17 +27,17 @@ const FEW_MESSAGES = 256;
 /** A thread spends at most this share of its time on searching a channel that has messages. */
 const SEARCH_SHARE = 1 / 50;
 
-export function send(queue: Queue, parcel: Parcel): Sent {
+export function send(queue: Queue, outgoing: OutgoingMessage): Sent {
   if (queue.words[Top.Closed] !== 0) return Sent.Closed;
-  let sent = attempt(queue, parcel);
-  if (sent === Sent.Full && lookForRoom(queue, parcel)) sent = attempt(queue, parcel);
+  let sent = attempt(queue, outgoing);
+  if (sent === Sent.Full && lookForRoom(queue, outgoing)) sent = attempt(queue, outgoing);
   if (sent === Sent.Yes) queue.notEmpty.notify();
   if (sent === Sent.Yes) queue.notFull.served++;
   if (sent === Sent.Full && queue.isClosed) sent = Sent.Closed;
   return sent;
 }
 
-function attempt(queue: Queue, parcel: Parcel): Sent {
+function attempt(queue: Queue, outgoing: OutgoingMessage): Sent {
   const { words } = queue;
   if (words[Top.Turn] !== 0 && mustHoldBack(queue)) {
     queue.room.giveBack();
@@ -45,13 +45,13 @@ function attempt(queue: Queue, parcel: Parcel): Sent {
   }
   if (isAtLimit(queue, words[Top.SeenFinished]) && isAtLimit(queue, Atomics.load(words, Top.Finished)))
     return Sent.Full;
-  const stock = stockFor(queue, parcel);
+  const stock = stockFor(queue, outgoing);
   if (stock === NO_STOCK) return Sent.Full;
-  parcel.draft = queue.objects.draft(stock, parcel.bytes);
-  if (parcel.draft === 0) return attempt(queue, parcel);
-  const sent = queue.locks.hold(Top.SendLock, append, parcel);
+  outgoing.draft = queue.objects.draft(stock, outgoing.bytes);
+  if (outgoing.draft === 0) return attempt(queue, outgoing);
+  const sent = queue.locks.hold(Top.SendLock, append, outgoing);
   if (sent !== Sent.Yes) {
-    queue.objects.discard(parcel.draft);
+    queue.objects.discard(outgoing.draft);
     // Another sender may have gone to sleep for want of the draft's memory.
     queue.room.giveBack();
     queue.notFull.notify();
@@ -63,7 +63,7 @@ function isAtLimit({ words, maxMessages }: Queue, finished: number): boolean {
   return ((words[Top.Tail] - finished) | 0) >= maxMessages;
 }
 
-function stockFor(queue: Queue, { bytes, isStale }: Parcel): Stock {
+function stockFor(queue: Queue, { bytes, isStale }: OutgoingMessage): Stock {
   const stock = queue.room.stock(bytes.length);
   return stock === NO_STOCK ? search(queue, bytes.length, isStale) : stock;
 }
@@ -86,20 +86,20 @@ function search(queue: Queue, size: number, isStale: boolean): Stock {
 }
 
 /** Now and then, frees what dead threads hold, and what is lost between messages. Returns whether it has tried. */
-function lookForRoom(queue: Queue, parcel: Parcel): boolean {
-  if (!parcel.isStale && !isPatrolDue(queue)) return false;
+function lookForRoom(queue: Queue, outgoing: OutgoingMessage): boolean {
+  if (!outgoing.isStale && !isScanDue(queue)) return false;
   const { room } = queue;
   // A caller of `trySend` never timed waits, so this is how it finds that the channel stands still.
   const finished = Atomics.load(queue.words, Top.Finished);
-  parcel.isStale ||= finished === queue.finishedAtPatrol;
-  queue.finishedAtPatrol = finished;
-  patrol(queue);
+  outgoing.isStale ||= finished === queue.finishedAtScan;
+  queue.finishedAtScan = finished;
+  scanForDead(queue);
   queue.peers.recover();
   if (room.freeablePages > room.pages >> 3) room.compact();
   return true;
 }
 
-function append(queue: Queue, { draft, kind }: Parcel): Sent {
+function append(queue: Queue, { draft, kind }: OutgoingMessage): Sent {
   const { words, objects } = queue;
   if (words[Top.Closed] !== 0) return Sent.Closed;
   if (isAtLimit(queue, words[Top.SeenFinished])) {

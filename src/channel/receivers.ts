@@ -5,14 +5,14 @@ import { type Attempt, Generation, type Loan, type ThreadContext, WAIT } from '.
 import { yieldToEventLoop } from '../platform/clock.js';
 import type { Message } from './options.js';
 import { Delivery, type Queue } from './queue.js';
-import { acknowledge, advance, copyOf, Got, looksEmpty, refuse } from './receive.js';
-import { patrol } from './repair.js';
+import { acknowledge, advance, copyOf, Got, looksEmpty, refuse } from './dequeue.js';
+import { scanForDead } from './repair.js';
 import { waitAsync, waitSync } from './waiting.js';
 import { Tag, Top } from './words.js';
 
 function next(context: ThreadContext<Queue>, delivery: Delivery, isStale: boolean): Got {
-  if (isStale) context.call(patrol, undefined);
-  if (delivery.berth !== 0 || !looksEmpty(context.state)) return context.call(advance, delivery);
+  if (isStale) context.call(scanForDead, undefined);
+  if (delivery.inFlightSlot !== 0 || !looksEmpty(context.state)) return context.call(advance, delivery);
   context.assertOpen();
   return Got.Nothing;
 }
@@ -32,11 +32,11 @@ function attemptReceive(context: ThreadContext<Queue>, isStale: boolean): Messag
     giveBack(context, brief);
     throw error;
   } finally {
-    brief.berth = 0;
+    brief.inFlightSlot = 0;
   }
 }
 
-/** If even this fails, the berth names a delivery that is over, and the thread's next patrol puts the message back. */
+/** If even this fails, the in-flight slot names a delivery that is over, and the thread's next scan for dead threads puts the message back. */
 function giveBack(context: ThreadContext<Queue>, delivery: Delivery): void {
   try {
     context.settle(refuse, delivery);
@@ -51,7 +51,7 @@ export function tryReceive(context: ThreadContext<Queue>): Message | undefined {
   return message === WAIT ? undefined : message;
 }
 
-/** Whether a dead thread could have a message, by its berth or by a take that it left half done. */
+/** Whether a dead thread could have a message, by its in-flight slot or by a take that it left half done. */
 function mayHideMessage({ words }: Queue): boolean {
   return words[Top.Held] !== 0 || words[Top.ReceiveLock] !== 0;
 }
@@ -116,7 +116,7 @@ class Consumer {
   end(): void {
     this.#context.state.deliveries.delete(this.delivery);
     this.handled();
-    if (this.delivery.berth !== 0) giveBack(this.#context, this.delivery);
+    if (this.delivery.inFlightSlot !== 0) giveBack(this.#context, this.delivery);
   }
 }
 

@@ -4,12 +4,12 @@ import { show, ZsmallocError } from '../errors.js';
 import { type Attempt, type ThreadContext, WAIT } from '../extension/index.js';
 import { sharedText } from '../platform/text.js';
 import type { Queue } from './queue.js';
-import { type Parcel, send, Sent } from './send.js';
+import { type OutgoingMessage, send, Sent } from './enqueue.js';
 import { leaveTurn, TurnClaim } from './turn.js';
 import { waitAsync, waitSync } from './waiting.js';
 import { Tag } from './words.js';
 
-function toParcel({ pool }: Queue, message: Bytes | string): Parcel {
+function toOutgoing({ pool }: Queue, message: Bytes | string): OutgoingMessage {
   const isText = typeof message === 'string';
   const limit = pool.maxObjectSize;
   if (isText && message.length > limit) throw tooLarge(pool.name, message.length, limit);
@@ -27,8 +27,8 @@ function tooLarge(name: string, size: number, limit: number): ZsmallocError {
   );
 }
 
-function offer(context: ThreadContext<Queue>, parcel: Parcel): boolean {
-  const sent = context.call(send, parcel, Sent.Yes);
+function offer(context: ThreadContext<Queue>, outgoing: OutgoingMessage): boolean {
+  const sent = context.call(send, outgoing, Sent.Yes);
   if (sent !== Sent.Closed) return sent === Sent.Yes;
   throw new ZsmallocError('ERR_ZS_CLOSED', `Channel ${show(context.pool.name)} is closed, and takes no more messages.`);
 }
@@ -36,19 +36,19 @@ function offer(context: ThreadContext<Queue>, parcel: Parcel): boolean {
 /** A send that has to wait. */
 class WaitingSend {
   readonly #context: ThreadContext<Queue>;
-  readonly #parcel: Parcel;
+  readonly #outgoing: OutgoingMessage;
   /** It starts at the first attempt, and not while the send stands in its thread's line. */
   #claim: TurnClaim | undefined;
 
-  constructor(context: ThreadContext<Queue>, parcel: Parcel) {
+  constructor(context: ThreadContext<Queue>, outgoing: OutgoingMessage) {
     this.#context = context;
-    this.#parcel = parcel;
+    this.#outgoing = outgoing;
   }
 
   readonly attempt: Attempt<void> = (isStale) => {
-    this.#parcel.isStale = isStale;
+    this.#outgoing.isStale = isStale;
     try {
-      if (!offer(this.#context, this.#parcel)) {
+      if (!offer(this.#context, this.#outgoing)) {
         (this.#claim ??= new TurnClaim()).renew(this.#context.state, isStale);
         return WAIT;
       }
@@ -71,20 +71,20 @@ class WaitingSend {
 
 /** It does not pass this thread's pending sends. */
 export function trySend(context: ThreadContext<Queue>, message: Bytes | string): boolean {
-  const parcel = toParcel(context.state, message);
-  if (context.state.sends.serve(false)) return offer(context, parcel);
+  const outgoing = toOutgoing(context.state, message);
+  if (context.state.sends.serve(false)) return offer(context, outgoing);
   context.assertOpen();
   return false;
 }
 
 export function sendSync(context: ThreadContext<Queue>, message: Bytes | string, timeoutMs: number): void {
   const { sends, receives, notFull } = context.state;
-  const parcel = toParcel(context.state, message);
-  if (sends.isEmpty && offer(context, parcel)) return;
+  const outgoing = toOutgoing(context.state, message);
+  if (sends.isEmpty && offer(context, outgoing)) return;
   context.assertOpen();
   // A receive may overwrite the memory in which a string was encoded.
-  if (!receives.isEmpty) parcel.bytes = new Uint8Array(parcel.bytes);
-  const waiting = new WaitingSend(context, parcel);
+  if (!receives.isEmpty) outgoing.bytes = new Uint8Array(outgoing.bytes);
+  const waiting = new WaitingSend(context, outgoing);
   const attempt: Attempt<void> = (isStale) => {
     // This thread's pending calls cannot run by themselves while it blocks.
     receives.serve(isStale);
@@ -104,12 +104,12 @@ export function sendAsync(
   signal: Signal | undefined,
 ): void | Promise<void> {
   const { sends, notFull } = context.state;
-  const parcel = toParcel(context.state, message);
-  if (sends.isEmpty && offer(context, parcel)) return undefined;
+  const outgoing = toOutgoing(context.state, message);
+  if (sends.isEmpty && offer(context, outgoing)) return undefined;
   context.assertOpen();
-  const { attempt, end } = new WaitingSend(context, parcel);
+  const { attempt, end } = new WaitingSend(context, outgoing);
   const waiting = waitAsync(context, notFull, sends, attempt, signal, end);
   // The caller may change its bytes as soon as this returns.
-  if (waiting !== undefined) parcel.bytes = new Uint8Array(parcel.bytes);
+  if (waiting !== undefined) outgoing.bytes = new Uint8Array(outgoing.bytes);
   return waiting;
 }
