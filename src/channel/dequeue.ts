@@ -34,7 +34,7 @@ export function advance(queue: Queue, delivery: Delivery): Got {
   const isFinishing = delivery.inFlightSlot !== 0;
   if (words[Top.Held] > Number(isFinishing) && isScanDue(queue)) scanForDead(queue);
   const got = queue.locks.hold(Top.ReceiveLock, finishAndTake, delivery);
-  if (isFinishing) announceRoom(queue);
+  if (isFinishing) announceSpace(queue);
   if (got === Got.Message) queue.notEmpty.served++;
   return got;
 }
@@ -55,15 +55,15 @@ function finishAndTake(queue: Queue, delivery: Delivery): Got {
 export function acknowledge(queue: Queue, delivery: Delivery): void {
   if (delivery.inFlightSlot === 0) return;
   queue.locks.hold(Top.ReceiveLock, finish, delivery);
-  announceRoom(queue);
+  announceSpace(queue);
 }
 
-function announceRoom(queue: Queue): void {
+function announceSpace(queue: Queue): void {
   const { words, notFull } = queue;
   // First, so that a sender that listens after the next line finds the memory.
-  queue.room.tidy();
+  queue.space.trimCache();
   if (notFull.hasWaiters) {
-    queue.room.giveBack();
+    queue.space.flushCache();
     notFull.notify();
   }
   // Consumers of a closed channel wait for the last message to be handled.
@@ -86,7 +86,7 @@ function putBackOwn(queue: Queue, delivery: Delivery): void {
 export function copyOf({ objects, pool }: Queue, { object, tag }: Delivery): Message {
   const size = objects.sizeOf(object);
   const text = tag & Tag.IsText ? sharedText() : undefined;
-  const bytes = text?.room(size) ?? new Uint8Array(size);
+  const bytes = text?.scratchFor(size) ?? new Uint8Array(size);
   const held = objects.pin(object, tag & Generation.Mask);
   if (held === 0) throw corrupt(pool.name, `a message is in object ${object}, which was freed through the pool`);
   objects.copyOut(objects.placeOf(object), 0, size, bytes, 0);

@@ -1,5 +1,5 @@
 /** Sends one message: copies it with no lock held, and then appends it under the send lock. */
-import { NO_STOCK, type ObjectNumber, type Stock } from '../extension/index.js';
+import { NO_RESERVATION, type ObjectNumber, type Reservation } from '../extension/index.js';
 import { now } from '../platform/clock.js';
 import { storeRelease } from '../platform/order.js';
 import type { Queue } from './queue.js';
@@ -30,7 +30,7 @@ const SEARCH_SHARE = 1 / 50;
 export function send(queue: Queue, outgoing: OutgoingMessage): Sent {
   if (queue.words[Top.Closed] !== 0) return Sent.Closed;
   let sent = attempt(queue, outgoing);
-  if (sent === Sent.Full && lookForRoom(queue, outgoing)) sent = attempt(queue, outgoing);
+  if (sent === Sent.Full && lookForSpace(queue, outgoing)) sent = attempt(queue, outgoing);
   if (sent === Sent.Yes) queue.notEmpty.notify();
   if (sent === Sent.Yes) queue.notFull.served++;
   if (sent === Sent.Full && queue.isClosed) sent = Sent.Closed;
@@ -40,20 +40,20 @@ export function send(queue: Queue, outgoing: OutgoingMessage): Sent {
 function attempt(queue: Queue, outgoing: OutgoingMessage): Sent {
   const { words } = queue;
   if (words[Top.Turn] !== 0 && mustHoldBack(queue)) {
-    queue.room.giveBack();
+    queue.space.flushCache();
     return Sent.Full;
   }
   if (isAtLimit(queue, words[Top.SeenFinished]) && isAtLimit(queue, Atomics.load(words, Top.Finished)))
     return Sent.Full;
-  const stock = stockFor(queue, outgoing);
-  if (stock === NO_STOCK) return Sent.Full;
-  outgoing.draft = queue.objects.draft(stock, outgoing.bytes);
+  const reservation = reserveFor(queue, outgoing);
+  if (reservation === NO_RESERVATION) return Sent.Full;
+  outgoing.draft = queue.objects.draft(reservation, outgoing.bytes);
   if (outgoing.draft === 0) return attempt(queue, outgoing);
   const sent = queue.locks.hold(Top.SendLock, append, outgoing);
   if (sent !== Sent.Yes) {
     queue.objects.discard(outgoing.draft);
     // Another sender may have gone to sleep for want of the draft's memory.
-    queue.room.giveBack();
+    queue.space.flushCache();
     queue.notFull.notify();
   }
   return sent;
@@ -63,39 +63,39 @@ function isAtLimit({ words, maxMessages }: Queue, finished: number): boolean {
   return ((words[Top.Tail] - finished) | 0) >= maxMessages;
 }
 
-function stockFor(queue: Queue, { bytes, isStale }: OutgoingMessage): Stock {
-  const stock = queue.room.stock(bytes.length);
-  return stock === NO_STOCK ? search(queue, bytes.length, isStale) : stock;
+function reserveFor(queue: Queue, { bytes, isStale }: OutgoingMessage): Reservation {
+  const reservation = queue.space.reserve(bytes.length);
+  return reservation === NO_RESERVATION ? search(queue, bytes.length, isStale) : reservation;
 }
 
 /**
  * Takes the memory that other threads have cached, and that lies between messages. That sweeps the pool, so it is left
  * out while a long queue is moving, which soon makes room by itself.
  */
-function search(queue: Queue, size: number, isStale: boolean): Stock {
-  const { words, room } = queue;
+function search(queue: Queue, size: number, isStale: boolean): Reservation {
+  const { words, space } = queue;
   const messages = (words[Top.Tail] - Atomics.load(words, Top.Finished)) | 0;
-  if (messages === 0) return room.stockAtAnyCost(size);
-  if (messages > FEW_MESSAGES && !isStale) return NO_STOCK;
+  if (messages === 0) return space.reserveAtAnyCost(size);
+  if (messages > FEW_MESSAGES && !isStale) return NO_RESERVATION;
   const start = now();
-  if (Math.abs(start - queue.searchedAt) < queue.searchPauseMs) return NO_STOCK;
-  const stock = room.stockAtAnyCost(size);
+  if (Math.abs(start - queue.searchedAt) < queue.searchPauseMs) return NO_RESERVATION;
+  const reservation = space.reserveAtAnyCost(size);
   queue.searchedAt = start;
   queue.searchPauseMs = (now() - start) / SEARCH_SHARE;
-  return stock;
+  return reservation;
 }
 
 /** Now and then, frees what dead threads hold, and what is lost between messages. Returns whether it has tried. */
-function lookForRoom(queue: Queue, outgoing: OutgoingMessage): boolean {
+function lookForSpace(queue: Queue, outgoing: OutgoingMessage): boolean {
   if (!outgoing.isStale && !isScanDue(queue)) return false;
-  const { room } = queue;
+  const { space } = queue;
   // A caller of `trySend` never timed waits, so this is how it finds that the channel stands still.
   const finished = Atomics.load(queue.words, Top.Finished);
   outgoing.isStale ||= finished === queue.finishedAtScan;
   queue.finishedAtScan = finished;
   scanForDead(queue);
   queue.peers.recover();
-  if (room.freeablePages > room.pages >> 3) room.compact();
+  if (space.freeablePages > space.pages >> 3) space.compact();
   return true;
 }
 

@@ -6,7 +6,7 @@ import {
   type ObjectNumber,
   type Objects,
   type Peers,
-  type Room,
+  type Space,
   type Settings,
 } from '../extension/index.js';
 import { regionLayoutOf, InFlightSlot, Cell, Top } from './words.js';
@@ -29,7 +29,7 @@ export class Queue {
   readonly #ringMask: number;
 
   readonly objects: Objects;
-  readonly room: Room;
+  readonly space: Space;
   readonly peers: Peers;
   readonly call: Extension['call'];
   readonly locks: Locks<Queue>;
@@ -64,7 +64,7 @@ export class Queue {
     this.#ring = layout.ring | 0;
     this.#ringMask = layout.ringSize - 1;
     this.objects = extension.objects;
-    this.room = extension.room;
+    this.space = extension.space;
     this.peers = extension.peers;
     this.call = extension.call;
     this.locks = extension.locks<Queue>(this.words, this, repair);

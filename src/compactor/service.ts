@@ -2,14 +2,14 @@
 import { expose } from 'comlink';
 import { hasCode, ZsmallocError } from '../errors.js';
 import type { Heap } from '../heap/heap.js';
-import { pageReserve, pagesFree } from '../heap/pages.js';
+import { lowWatermark, pagesFree } from '../heap/pages.js';
 import { estimateFreeable } from '../heap/zspages.js';
 import { Header } from '../layout/words.js';
 import { openDiscarder } from '../platform/discard.js';
 import { builtin } from '../platform/host.js';
 import { usesWebLocks } from '../platform/web-locks.js';
 import { heapOf, Pool } from '../pool/pool.js';
-import { enter, giveBack } from '../pool/calls.js';
+import { enter, flushCache } from '../pool/calls.js';
 import { compact } from '../upkeep/compact.js';
 import type { Progress } from '../upkeep/moves.js';
 import { isSliced, slice, wantsSlice } from '../upkeep/slices.js';
@@ -89,7 +89,7 @@ class Watcher {
     const heap = enter(heapOf(this.pool));
     this.#nextProbeAt = performance.now() + LONGEST_SLEEP_MS / 2;
     recover(heap, false);
-    return giveBack(heap);
+    return flushCache(heap);
   }
 
   #pass(heap: Heap): number {
@@ -103,7 +103,7 @@ class Watcher {
     // A pool that stands still needs no relief.
     if (free === this.#freeAfterRelief) return;
     const end = performance.now() + SHORTEST_SLEEP_MS;
-    while (wantsSlice(heap, (3 * pageReserve(heap)) / 4) && performance.now() < end) slice(heap, this.#progress);
+    while (wantsSlice(heap, (3 * lowWatermark(heap)) / 4) && performance.now() < end) slice(heap, this.#progress);
     this.#freeAfterRelief = performance.now() < end || pagesFree(heap) === free ? pagesFree(heap) : -1;
   }
 

@@ -14,5 +14,5 @@ export { type Attempt, WaitQueue } from './wait-queue.js';
 export type { Locks } from './locks.js';
 export { Generation, type Loan, type ObjectNumber, type Objects, type Place } from './objects.js';
 export type { Peers } from './peers.js';
-export { NO_STOCK, type Room, type Stock } from './space.js';
+export { NO_RESERVATION, type Space, type Reservation } from './space.js';
 export { type Extension, ThreadContext } from './thread-context.js';

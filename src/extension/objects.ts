@@ -9,7 +9,7 @@ import { handleOf, hasHandle } from '../layout/handle.js';
 import { Entry, Header, Moving, Size, State } from '../layout/words.js';
 import { loadOnce } from '../platform/order.js';
 import { slicerOf, type Utf8Slicer } from '../platform/text.js';
-import type { Stock } from './space.js';
+import type { Reservation } from './space.js';
 
 /** An object's number, from 1 to `maxObjects`, by which a structure can index tables of its own. 0 is none. */
 export type ObjectNumber = number;
@@ -39,7 +39,7 @@ export const enum Generation {
 /**
  * A structure's objects. This runs inside a call.
  *
- *   Room.stock ─► draft ─► publish ─► end
+ *   Space.reserve ─► draft ─► publish ─► end
  *                   └────► discard
  *
  * The pool frees a dead thread's drafts and takes away its pins. A published object is the structure's to account
@@ -65,11 +65,11 @@ export class Objects {
   }
 
   /**
-   * A copy of `bytes` that only this thread can see, straight after `Room.stock` of that size. It is 0 in the rare case
+   * A copy of `bytes` that only this thread can see, straight after `Space.reserve` of that size. It is 0 in the rare case
    * that a thread in need has taken the memory in between: stock again.
    */
-  draft(stock: Stock, bytes: Uint8Array): ObjectNumber {
-    return draft(this.#heap, stock, bytes);
+  draft(reservation: Reservation, bytes: Uint8Array): ObjectNumber {
+    return draft(this.#heap, reservation, bytes);
   }
 
   discard(object: ObjectNumber): void {

@@ -1,30 +1,30 @@
 import type { Heap } from '../heap/heap.js';
-import { pageCount, pageReserve, pagesFree } from '../heap/pages.js';
-import { drain, isStocked, stock, tidy } from '../heap/thread-cache.js';
+import { pageCount, lowWatermark, pagesFree } from '../heap/pages.js';
+import { drain, hasReadySlot, reserveSlot, trimCache } from '../heap/thread-cache.js';
 import { estimateFreeable } from '../heap/zspages.js';
 import { Header } from '../layout/words.js';
-import { supply } from '../pool/slow-path.js';
+import { tryReserve } from '../pool/slow-path.js';
 import { compact } from '../upkeep/compact.js';
 import { compactAhead, isSliced, slice, wantsSlice } from '../upkeep/slices.js';
 import { pageStats } from '../upkeep/stats.js';
 
 /** Names memory that is ready for the thread's next draft. */
-export type Stock = number;
-export const NO_STOCK: Stock = -1;
+export type Reservation = number;
+export const NO_RESERVATION: Reservation = -1;
 
 /** Memory for drafts: how much there is, and the means to get it. They run inside a call, with no lock held. */
-export class Room {
+export class Space {
   readonly #heap: Heap;
   readonly pages: number;
   /** A structure that evicts keeps this many pages free or freeable, so that compaction can go in slices. It may be 0. */
-  readonly reserve: number;
+  readonly lowWatermark: number;
   /** The smallest size that takes a page to itself. */
   readonly hugeSize: number;
 
   constructor(heap: Heap) {
     this.#heap = heap;
     this.pages = pageCount(heap);
-    this.reserve = isSliced(heap) ? pageReserve(heap) : 0;
+    this.lowWatermark = isSliced(heap) ? lowWatermark(heap) : 0;
     this.hugeSize = heap.geometry.hugeClassSize;
   }
 
@@ -41,7 +41,7 @@ export class Room {
     return estimateFreeable(this.#heap);
   }
 
-  /** Whether the last `stock` failed for want of object numbers, and not of pages. */
+  /** Whether the last `reserveSlot` failed for want of object numbers, and not of pages. */
   get lacksNumbers(): boolean {
     return this.#heap.spareCount === 0;
   }
@@ -51,20 +51,20 @@ export class Room {
     return this.#heap.classOfSize(size).pagesPerZspage;
   }
 
-  /** Readies memory for one draft, from what is free now, or returns `NO_STOCK`. Its work does not grow with the pool. */
-  stock(size: number): Stock {
+  /** Readies memory for one draft, from what is free now, or returns `NO_RESERVATION`. Its work does not grow with the pool. */
+  reserve(size: number): Reservation {
     const heap = this.#heap;
-    if (isStocked(heap, size)) return size;
+    if (hasReadySlot(heap, size)) return size;
     compactAhead(heap);
-    const stocked = stock(heap, size);
-    if (stocked !== NO_STOCK || heap.cacheLoad === 0) return stocked;
+    const reservation = reserveSlot(heap, size);
+    if (reservation !== NO_RESERVATION || heap.cacheLoad === 0) return reservation;
     drain(heap);
-    return stock(heap, size);
+    return reserveSlot(heap, size);
   }
 
-  /** As `stock`, by every means that the pool has. It sweeps all objects, so it is for a call that would otherwise fail. */
-  stockAtAnyCost(size: number): Stock {
-    return supply(this.#heap, size);
+  /** As `reserveSlot`, by every means that the pool has. It sweeps all objects, so it is for a call that would otherwise fail. */
+  reserveAtAnyCost(size: number): Reservation {
+    return tryReserve(this.#heap, size);
   }
 
   /** Returns the pages freed. */
@@ -90,18 +90,18 @@ export class Room {
   }
 
   /** Gives back what this thread may not keep of the memory that it has freed. A call does so at its end. */
-  tidy(): void {
-    tidy(this.#heap);
+  trimCache(): void {
+    trimCache(this.#heap);
   }
 
   /** Gives back all that this thread keeps. */
-  giveBack(): void {
+  flushCache(): void {
     drain(this.#heap);
   }
 
   /** Has this thread keep little freed memory. One kept slot can hold a whole zspage, which is much of a small pool. */
-  keepLittle(): void {
-    this.giveBack();
+  limitCache(): void {
+    this.flushCache();
     this.#heap.raiseCosts(({ pagesPerZspage }) => pagesPerZspage * this.#heap.pageSize);
   }
 

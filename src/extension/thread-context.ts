@@ -7,13 +7,13 @@ import type { Region } from './region.js';
 import { Locks } from './locks.js';
 import { Objects } from './objects.js';
 import { Peers } from './peers.js';
-import { Room } from './space.js';
+import { Space } from './space.js';
 
 /** One thread's tools for the structure on one pool. */
 export class Extension {
   readonly region: Region;
   readonly objects: Objects;
-  readonly room: Room;
+  readonly space: Space;
   readonly peers: Peers;
   /**
    * Set `call.committed` straight after the store that makes a call's change, with no function call between. If
@@ -25,7 +25,7 @@ export class Extension {
   constructor(heap: Heap, region: Region) {
     this.region = region;
     this.objects = new Objects(heap);
-    this.room = new Room(heap);
+    this.space = new Space(heap);
     this.peers = new Peers(heap);
     this.call = heap;
     this.#heap = heap;

@@ -83,10 +83,10 @@ export function readString(heap: Heap, handle: Handle, text: Text): string {
   const entry = entryOf(handle, heap.maxObjects);
   const held = beginAccess(heap, entry, handle);
   const size = pinnedSize(heap, entry);
-  const room = text.room(size);
-  copyOut(heap, locate(heap, entry), 0, size, room, 0);
+  const space = text.scratchFor(size);
+  copyOut(heap, locate(heap, entry), 0, size, space, 0);
   finishAccess(heap, entry, held);
-  return text.decode(room, size);
+  return text.decode(space, size);
 }
 
 function outOfRange(range: string, size: number): ZsmallocError {

@@ -4,7 +4,7 @@
  * `free`, `read`, `write` and the mappings spell it out for themselves.
  */
 import type { Heap } from './heap.js';
-import { tidy } from './thread-cache.js';
+import { trimCache } from './thread-cache.js';
 
 /** Runs `body(owner, argument)`. It takes those so that callers need no closure. */
 export function guard<O, A, R>(heap: Heap, body: (owner: O, argument: A) => R, owner: O, argument: A): R {
@@ -15,7 +15,7 @@ export function guard<O, A, R>(heap: Heap, body: (owner: O, argument: A) => R, o
 }
 
 /**
- * As `guard`, for a whole call, which ends by tidying the thread's cache. `body` sets `heap.committed` straight after
+ * As `guard`, for a whole call, which ends by trimming the thread's cache. `body` sets `heap.committed` straight after
  * the store that makes its change. From then on the call must not fail: it returns `done`, and a later call finishes
  * the work or reports why it cannot.
  */
@@ -31,7 +31,7 @@ export function transaction<O, A, R>(
   let result = done;
   try {
     result = body(owner, argument);
-    tidy(heap);
+    trimCache(heap);
     heap.unfinished--;
   } catch (error) {
     if (!(heap.committed as boolean)) throw error;

@@ -21,10 +21,10 @@ function startOf(location: Location): number {
 
 /** How many of a slot's first `size` bytes lie together. */
 export function firstPart(heap: Heap, location: Location, size: number): number {
-  const room = heap.pageSize - heap.offsetInPage(location);
-  if (size <= room) return size;
+  const space = heap.pageSize - heap.offsetInPage(location);
+  if (size <= space) return size;
   const run = heap.words[heap.pageRecord(heap.pageOf(location)) + Page.Run];
-  return Math.min(size, room + (adjacentPages(heap, heap.pageOf(location), run, size - room) - 1) * heap.pageSize);
+  return Math.min(size, space + (adjacentPages(heap, heap.pageOf(location), run, size - space) - 1) * heap.pageSize);
 }
 
 /** The adjacent pages from `page`, whose known run is `run`, counted until those after it hold `wanted` bytes. */

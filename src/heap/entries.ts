@@ -8,7 +8,7 @@ import type { Heap } from './heap.js';
 import { lowestBit } from './index-set.js';
 
 /** Brings this thread's spare entries up to `wanted`, or as near as the table allows. */
-export function stockSpares(heap: Heap, wanted: number): void {
+export function takeSpares(heap: Heap, wanted: number): void {
   if (heap.spareCount < wanted) locked(heap, Header.EntryLock, takeEntries, wanted);
 }
 
@@ -33,7 +33,7 @@ function takeEntries(heap: Heap, wanted: number): void {
     if (block < 0) break;
     let bits = freeEntries.block(block);
     let taken = 0;
-    for (let room = most - heap.spareCount; bits !== 0 && room > 0; room--, bits &= bits - 1) taken |= bits & -bits;
+    for (let space = most - heap.spareCount; bits !== 0 && space > 0; space--, bits &= bits - 1) taken |= bits & -bits;
     freeEntries.remove(block, taken);
     let count = heap.spareCount;
     for (; taken !== 0; taken &= taken - 1) spare[count++] = block * 32 + lowestBit(taken);

@@ -11,9 +11,9 @@ import { loadOnce, storeRelease } from '../platform/order.js';
 import { Lock } from '../sync/lock.js';
 import { copyIn } from './copy.js';
 import { type Heap, Limit, Lookup } from './heap.js';
-import { rehouse } from './objects.js';
-import { locateNew, Pinned, reap, unpin } from './pins.js';
-import { keep, tidy } from './thread-cache.js';
+import { replaceStolenSlot } from './objects.js';
+import { locateNew, Pinned, freeIfUnpinned, unpin } from './pins.js';
+import { keep, trimCache } from './thread-cache.js';
 
 /** Returns 0 if the size is bad, the cache is empty, or the call needs `enter`. */
 export function allocateFast(heap: Heap, size: number): Handle | 0 {
@@ -36,7 +36,7 @@ export function allocateFast(heap: Heap, size: number): Handle | 0 {
   if (words[(at + Entry.Location) | 0] > 0) return handle;
   heap.unfinished++;
   heap.unconfirmed = handle;
-  const confirmed = rehouse(heap, handle);
+  const confirmed = replaceStolenSlot(heap, handle);
   heap.unfinished--;
   return +confirmed as Handle | 0;
 }
@@ -81,7 +81,7 @@ export function admitFast(heap: Heap, scope: ScopeIndex, serial: number, size: n
   if (words[(at + Entry.Location) | 0] > 0) return handle;
   heap.unfinished++;
   heap.unconfirmed = handle;
-  const confirmed = rehouse(heap, handle);
+  const confirmed = replaceStolenSlot(heap, handle);
   heap.unfinished--;
   return +confirmed as Handle | 0;
 }
@@ -118,7 +118,7 @@ export const enum Released {
   /** The handle is bad, the object is or was pinned by several, or the call needs `enter`. */
   No,
   Yes,
-  /** And the cache has to be tidied. */
+  /** And the cache has to be trimmed. */
   OverBudget,
   /** The object was large or in a scope. The call counts as unfinished until `finishRelease` has kept its entry. */
   NotKept,
@@ -150,7 +150,7 @@ export function releaseFast(heap: Heap, handle: Handle): Released {
 
 export function finishRelease(heap: Heap, handle: Handle): void {
   keep(heap, handle | 0);
-  tidy(heap);
+  trimCache(heap);
   heap.unfinished--;
 }
 
@@ -172,7 +172,7 @@ export function unmapFast(heap: Heap, handle: Handle): boolean {
   if ((state & State.StatusMask) !== State.Ghost) return true;
   try {
     heap.unfinished++;
-    reap(heap, entry);
+    freeIfUnpinned(heap, entry);
     heap.unfinished--;
   } catch {
     // The mapping is gone, so the call must not fail. The next call finishes, or reports why it cannot.

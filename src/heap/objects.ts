@@ -5,7 +5,7 @@ import { Entry, type EntryIndex, Size, State } from '../layout/words.js';
 import { loadOnce, storeRelease } from '../platform/order.js';
 import { copyIn, zero } from './copy.js';
 import type { Heap } from './heap.js';
-import { idleAfter, locateNew, pin, Pinned, reap, unpin } from './pins.js';
+import { idleAfter, locateNew, pin, Pinned, freeIfUnpinned, unpin } from './pins.js';
 import { keep, popReady } from './thread-cache.js';
 
 export function invalidHandle(heap: Heap, handle: unknown): ZsmallocError {
@@ -22,7 +22,7 @@ export function invalidHandle(heap: Heap, handle: unknown): ZsmallocError {
   );
 }
 
-/** Makes an object of the entry that `stock` has readied for this size word, with no atomic operation. */
+/** Makes an object of the entry that `reserveSlot` has readied for this size word, with no atomic operation. */
 export function allocate(heap: Heap, word: number): Handle {
   const { words } = heap;
   const entry = popReady(heap, heap.classIndexOf(word));
@@ -40,19 +40,19 @@ export function allocate(heap: Heap, word: number): Handle {
 export function confirm(heap: Heap, handle: Handle): Handle | 0 {
   if (heap.words[heap.entries + (handle | 0) * Entry.Words + Entry.Location] > 0) return handle;
   heap.unconfirmed = handle;
-  return rehouse(heap, handle);
+  return replaceStolenSlot(heap, handle);
 }
 
 /** The caller has set `heap.unconfirmed`, so that the thread's recovery ends the object if this throws. */
-export function rehouse(heap: Heap, handle: Handle): Handle | 0 {
+export function replaceStolenSlot(heap: Heap, handle: Handle): Handle | 0 {
   const entry = handle | 0;
   const held = pin(heap, entry, generationOf(handle));
   // Its scope may have closed already.
-  const isHomeless = held !== Pinned.No && locateNew(heap, entry) === 0;
+  const hasNoSlot = held !== Pinned.No && locateNew(heap, entry) === 0;
   if (held !== Pinned.No) unpin(heap, entry, held);
-  if (isHomeless) endUnconfirmed(heap);
+  if (hasNoSlot) endUnconfirmed(heap);
   heap.unconfirmed = 0;
-  return isHomeless ? 0 : handle;
+  return hasNoSlot ? 0 : handle;
 }
 
 export function endUnconfirmed(heap: Heap): void {
@@ -64,7 +64,7 @@ export function endUnconfirmed(heap: Heap): void {
 export type Content = Uint8Array | number;
 
 /**
- * Makes a draft of the entry that `stock` has readied: a filled ghost that this thread pins, to be published. If the
+ * Makes a draft of the entry that `reserveSlot` has readied: a filled ghost that this thread pins, to be published. If the
  * thread dies or throws first, recovery ends the draft with its other pins. Returns 0 if the slot was stolen meanwhile.
  */
 export function draft(heap: Heap, word: number, content: Content): EntryIndex {
@@ -106,7 +106,7 @@ export function end(heap: Heap, entry: EntryIndex, generation: number, isCommit:
   if (found !== live && !makeGhost(heap, at, generation, found)) return false;
   if (isCommit) heap.committed = true;
   if (found === live) keep(heap, entry);
-  else reap(heap, entry);
+  else freeIfUnpinned(heap, entry);
   return true;
 }
 

@@ -16,7 +16,7 @@ export function pageCount(heap: Heap): number {
 }
 
 /** With fewer free pages than this the pool is short of them: threads cache less, and compaction begins. */
-export function pageReserve(heap: Heap): number {
+export function lowWatermark(heap: Heap): number {
   return Math.max(heap.settings.chainSize, pageCount(heap) >> 5);
 }
 

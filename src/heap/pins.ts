@@ -14,8 +14,8 @@ import { Entry, type EntryIndex, type Location, type ThreadSlot, State, Thread }
 import { loadOnce } from '../platform/order.js';
 import { locked } from '../sync/lock.js';
 import type { Heap, Pin } from './heap.js';
-import { keep, tidy } from './thread-cache.js';
-import { takeSlot, zspageWithRoom } from './zspages.js';
+import { keep, trimCache } from './thread-cache.js';
+import { takeSlot, zspageWithSpace } from './zspages.js';
 
 export const enum Pinned {
   No = 0,
@@ -58,13 +58,13 @@ export function unpin(heap: Heap, entry: EntryIndex, held: Pin): void {
   const at = heap.entryRecord(entry) + Entry.State;
   // Either atomic publishes this thread's writes to the next mover or user of the slot.
   const state = held === Pinned.Directly ? Atomics.sub(heap.words, at, heap.threadSlot) : delist(heap, held, at);
-  if ((state & State.StatusMask) === State.Ghost) reap(heap, entry);
+  if ((state & State.StatusMask) === State.Ghost) freeIfUnpinned(heap, entry);
 }
 
 /** Where a pinned object lies. It stays there until it is unpinned. */
 export function locate(heap: Heap, entry: EntryIndex): Location {
   const location = loadOnce(heap.words, heap.entryRecord(entry) + Entry.Location);
-  return location > 0 ? location : awaitMove(heap, entry) || refuseHomeless(heap);
+  return location > 0 ? location : awaitMove(heap, entry) || throwNoSlot(heap);
 }
 
 /** As `locate`, for a new object. It is 0 if another thread has just taken the slot, and there is no other. */
@@ -84,12 +84,12 @@ function settledLocation(heap: Heap, entry: EntryIndex): Location {
   const at = heap.entryRecord(entry);
   if (heap.words[at + Entry.Location] !== 0) return heap.words[at + Entry.Location];
   const sizeClass = heap.classOfSize(heap.words[at + Entry.Size]);
-  const zspage = zspageWithRoom(heap, sizeClass, sizeClass.pagesPerZspage);
+  const zspage = zspageWithSpace(heap, sizeClass, sizeClass.pagesPerZspage);
   const location = zspage && takeSlot(heap, sizeClass, zspage);
   return Atomics.store(heap.words, at + Entry.Location, location);
 }
 
-function refuseHomeless(heap: Heap): never {
+function throwNoSlot(heap: Heap): never {
   throw new ZsmallocError(
     'ERR_ZS_OUT_OF_MEMORY',
     `Pool ${show(heap.name)} ran out of memory as this object was made. Free objects, and try again.`,
@@ -106,13 +106,13 @@ export function isPinned(heap: Heap, entry: EntryIndex, state: number): boolean 
  * Ends a ghost that nobody pins any more. Whoever makes a ghost or unpins one calls this afterwards,
  * so the last of them succeeds; if that one dies first, its recovery does it.
  */
-export function reap(heap: Heap, entry: EntryIndex): void {
+export function freeIfUnpinned(heap: Heap, entry: EntryIndex): void {
   const at = heap.entryRecord(entry) + Entry.State;
   const state = Atomics.load(heap.words, at);
   if ((state & State.StatusMask) !== State.Ghost || isPinned(heap, entry, state)) return;
   if (Atomics.compareExchange(heap.words, at, state, idleAfter(heap, state)) !== state) return;
   keep(heap, entry);
-  tidy(heap);
+  trimCache(heap);
 }
 
 /** The state of an entry whose object this thread has ended: the next generation, in its cache. */

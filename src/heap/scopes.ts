@@ -7,8 +7,8 @@ import { locked } from '../sync/lock.js';
 import { type Heap, Limit } from './heap.js';
 import { linkMember, scopeOf, unlinkMember } from './members.js';
 import { allocate, exists, makeGhost, publish } from './objects.js';
-import { idleAfter, reap } from './pins.js';
-import { keep, tidy } from './thread-cache.js';
+import { idleAfter, freeIfUnpinned } from './pins.js';
+import { keep, trimCache } from './thread-cache.js';
 
 /** One use of a row. A row whose serials are spent is not used again, so no id ever comes round. */
 export interface ScopeName {
@@ -81,7 +81,7 @@ export function relistRows(heap: Heap): void {
   }
 }
 
-/** An object to be: a draft, or else the size word for which `stock` has readied an entry. */
+/** An object to be: a draft, or else the size word for which `reserveSlot` has readied an entry. */
 export interface Newcomer extends ScopeName {
   readonly draft: EntryIndex;
   readonly word: number;
@@ -136,9 +136,9 @@ export function closeScope(heap: Heap, scope: ScopeIndex): number {
     hasMore = locked(heap, heap.scopeRecord(scope), endBatch, closing);
     for (let i = 0; i < closing.count; i++) {
       const entry = ended[i];
-      if (entry < 0) reap(heap, ~entry);
+      if (entry < 0) freeIfUnpinned(heap, ~entry);
       else keep(heap, entry);
-      tidy(heap);
+      trimCache(heap);
     }
     count += closing.count;
   }

@@ -7,11 +7,11 @@
 import { Entry, type EntryIndex, Header, type PageIndex, Size } from '../layout/words.js';
 import type { SizeClass } from '../layout/size-classes.js';
 import { locked } from '../sync/lock.js';
-import { returnSpares, spareAllowance, stockSpares } from './entries.js';
+import { returnSpares, spareAllowance, takeSpares } from './entries.js';
 import { type Heap, Limit } from './heap.js';
 import { leaveScope } from './members.js';
-import { pageReserve, pagesFree } from './pages.js';
-import { countVacated, fullestWithRoom, openZspage, takeSlots, vacateSlot, zspageWithRoom } from './zspages.js';
+import { lowWatermark, pagesFree } from './pages.js';
+import { countVacated, fullestWithSpace, openZspage, takeSlots, vacateSlot, zspageWithSpace } from './zspages.js';
 
 const SHORT_BATCH = 32;
 /** Mixed work seldom refills a class this often with no flush. */
@@ -46,17 +46,17 @@ export function keep(heap: Heap, entry: EntryIndex): void {
 }
 
 /** Gives back what the cache may not hold: what is over its budget or, under an alert, everything. */
-export function tidy(heap: Heap): void {
-  if (heap.cacheLoad > heap.cacheBudget || heap.words[Header.Alert] !== 0) shed(heap);
+export function trimCache(heap: Heap): void {
+  if (heap.cacheLoad > heap.cacheBudget || heap.words[Header.Alert] !== 0) trimToBudget(heap);
 }
 
 /** While pages are short, all threads together cache half of what one otherwise may. */
 function adjustBudget(heap: Heap): void {
-  const isShort = pagesFree(heap) < pageReserve(heap);
+  const isShort = pagesFree(heap) < lowWatermark(heap);
   heap.cacheBudget = isShort ? (heap.fullBudget / 2 / heap.words[Header.ThreadSlotTop]) | 0 : heap.fullBudget;
 }
 
-export function shed(heap: Heap): void {
+export function trimToBudget(heap: Heap): void {
   adjustBudget(heap);
   trim(heap, heap.words[Header.Alert] === 0 ? heap.cacheBudget - (heap.cacheBudget >> 3) : 0);
 }
@@ -116,11 +116,11 @@ function flush(heap: Heap, sizeClass: SizeClass): void {
  * Readies an entry for an object of `size` bytes, from what is free now. Returns the object's size word, by which
  * `allocate` and `draft` find that entry, or -1 if the pool has no slot or no entry to give.
  */
-export function stock(heap: Heap, size: number): number {
-  if (size > heap.pageSize) return stockLarge(heap, size);
+export function reserveSlot(heap: Heap, size: number): number {
+  if (size > heap.pageSize) return reserveLarge(heap, size);
   const sizeClass = heap.classOfSize(size);
   while (heap.ready[sizeClass.index] !== 0) {
-    if (isStocked(heap, size)) return size;
+    if (hasReadySlot(heap, size)) return size;
     // Another thread has taken this one's slots.
     limitSpares(heap);
     locked(heap, heap.classRecord(sizeClass), flush, sizeClass);
@@ -130,16 +130,16 @@ export function stock(heap: Heap, size: number): number {
 }
 
 /** Entry 0, which ends each list, has no location either. */
-export function isStocked(heap: Heap, size: number): boolean {
+export function hasReadySlot(heap: Heap, size: number): boolean {
   return (
     size <= heap.pageSize &&
     heap.words[heap.entryRecord(heap.ready[heap.indexBySize[(size + 15) >> 4]]) + Entry.Location] !== 0
   );
 }
 
-function stockLarge(heap: Heap, size: number): number {
+function reserveLarge(heap: Heap, size: number): number {
   // A zspage of whole pages fits only the object that it was made for.
-  tidy(heap);
+  trimCache(heap);
   const [own, whole] = [heap.classOfSize(size), heap.classOfSize(size | Size.Whole)];
   if (own !== whole && refill(heap, own, size)) return size;
   // Where too few pages are free for a zspage of the class, there may be enough for the object alone.
@@ -150,7 +150,7 @@ function refill(heap: Heap, sizeClass: SizeClass, word: number): boolean {
   adjustBudget(heap);
   if (heap.streak[sizeClass.index] < LONGEST_STREAK) heap.streak[sizeClass.index]++;
   const count = batchSize(heap, sizeClass);
-  stockSpares(heap, count);
+  takeSpares(heap, count);
   return heap.spareCount > 0 && locked(heap, heap.classRecord(sizeClass), fill, { sizeClass, word, count });
 }
 
@@ -167,9 +167,9 @@ function batchSize(heap: Heap, { index }: SizeClass): number {
   if (heap.words[Header.Alert] !== 0) return 1;
   const { cacheBudget } = heap;
   const wanted = Math.min(cacheBudget >> 8, 64 * heap.cost[index]) << Math.max(0, heap.streak[index] - ONE_WAY_FROM);
-  const room = Math.max(0, Math.min(cacheBudget - heap.cacheLoad, cacheBudget >> 2, wanted));
+  const space = Math.max(0, Math.min(cacheBudget - heap.cacheLoad, cacheBudget >> 2, wanted));
   // Each refill pays for a slice of compaction, so a pool that is short of pages needs many.
-  return Math.min(cacheBudget < heap.fullBudget ? SHORT_BATCH : Limit.Batch, 1 + ((room / heap.cost[index]) | 0));
+  return Math.min(cacheBudget < heap.fullBudget ? SHORT_BATCH : Limit.Batch, 1 + ((space / heap.cost[index]) | 0));
 }
 
 function fill(heap: Heap, order: { sizeClass: SizeClass; word: number; count: number }): boolean {
@@ -177,11 +177,11 @@ function fill(heap: Heap, order: { sizeClass: SizeClass; word: number; count: nu
   const wanted = Math.min(heap.spareCount, order.count);
   const mayOpenMore = heap.cacheBudget === heap.fullBudget;
   let count = 0;
-  let zspage = zspageWithRoom(heap, sizeClass, pagesFor(heap, order.word));
+  let zspage = zspageWithSpace(heap, sizeClass, pagesFor(heap, order.word));
   while (zspage !== 0) {
     count = takeSlots(heap, sizeClass, zspage, slots, count, wanted);
     if (count === wanted) break;
-    zspage = fullestWithRoom(heap, sizeClass);
+    zspage = fullestWithSpace(heap, sizeClass);
     if (zspage === 0 && mayOpenMore && wanted - count >= sizeClass.objsPerZspage)
       zspage = openZspage(heap, sizeClass, sizeClass.pagesPerZspage);
   }

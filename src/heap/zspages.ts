@@ -99,7 +99,7 @@ export function firstOnList(heap: Heap, sizeClass: SizeClass, list: number): Pag
 }
 
 /** A zspage of the fullest group that has room, or 0. Those that compaction is emptying are left out. */
-export function fullestWithRoom(heap: Heap, sizeClass: SizeClass): PageIndex {
+export function fullestWithSpace(heap: Heap, sizeClass: SizeClass): PageIndex {
   const lists = heap.classRecord(sizeClass) + Class.Lists;
   for (let group = List.Full - 1; group >= 0; group--) {
     const zspage = heap.words[lists + group];
@@ -108,19 +108,19 @@ export function fullestWithRoom(heap: Heap, sizeClass: SizeClass): PageIndex {
   return 0;
 }
 
-function hasRoom(heap: Heap, sizeClass: SizeClass, zspage: PageIndex): boolean {
+function hasSpace(heap: Heap, sizeClass: SizeClass, zspage: PageIndex): boolean {
   return heap.words[heap.pageRecord(zspage) + Page.Used] < sizeClass.objsPerZspage;
 }
 
 /** A zspage that has room, which is a new one of `pages` only if need be. Returns 0 if too few pages are free. */
-export function zspageWithRoom(heap: Heap, sizeClass: SizeClass, pages: number): PageIndex {
-  const fullest = fullestWithRoom(heap, sizeClass);
+export function zspageWithSpace(heap: Heap, sizeClass: SizeClass, pages: number): PageIndex {
+  const fullest = fullestWithSpace(heap, sizeClass);
   if (fullest !== 0) return fullest;
   let draining = firstOnList(heap, sizeClass, List.Draining);
-  const zspage = draining !== 0 && hasRoom(heap, sizeClass, draining) ? draining : openZspage(heap, sizeClass, pages);
+  const zspage = draining !== 0 && hasSpace(heap, sizeClass, draining) ? draining : openZspage(heap, sizeClass, pages);
   if (zspage !== 0) return zspage;
   // Zspages that are being moved down may be full.
-  while (draining !== 0 && !hasRoom(heap, sizeClass, draining))
+  while (draining !== 0 && !hasSpace(heap, sizeClass, draining))
     draining = heap.words[heap.pageRecord(draining) + Page.After];
   return draining;
 }

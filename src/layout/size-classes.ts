@@ -24,7 +24,7 @@ export interface Geometry {
 
 const SMALLEST = 32;
 /** Above a page, an object takes at most this many times its size. */
-const MOST_ROOM = 9 / 8;
+const MOST_SPACE = 9 / 8;
 const LONGEST_CHAIN = 16;
 const known = new Map<string, Geometry>();
 
@@ -68,7 +68,7 @@ function compute(pageSize: number, chainSize: number): Geometry {
 function shapeFor(size: number, pageSize: number): Omit<SizeClass, 'index'> {
   let best = { size: 0, pagesPerZspage: 0, objsPerZspage: 0 };
   for (let pages = 2; pages <= LONGEST_CHAIN; pages++) {
-    const slots = Math.ceil((pages * pageSize) / (size * MOST_ROOM));
+    const slots = Math.ceil((pages * pageSize) / (size * MOST_SPACE));
     const slot = ((pages * pageSize) / slots) & ~15;
     if (slot > best.size) best = { size: slot, pagesPerZspage: pages, objsPerZspage: slots | 0 };
   }
@@ -81,7 +81,7 @@ function extend(small: Geometry, pageSize: number, maxObjectSize: number): Geome
   const ranges: { upTo: number; sizeClass?: SizeClass }[] = [];
   for (let size = pageSize + 1; size <= Math.min(maxObjectSize, 8 * pageSize); size = ranges.at(-1)!.upTo + 1) {
     const rounded = Math.ceil(size / pageSize) * pageSize;
-    if (rounded <= size * MOST_ROOM) {
+    if (rounded <= size * MOST_SPACE) {
       ranges.push({ upTo: rounded });
     } else {
       const sizeClass = { index: small.byIndex.length + added.length, ...shapeFor(size, pageSize) };

@@ -64,12 +64,12 @@ export class Text {
   }
 
   /** Room for `length` bytes that are to be decoded: this memory if they fit. */
-  room(length: number): Uint8Array<ArrayBuffer> {
+  scratchFor(length: number): Uint8Array<ArrayBuffer> {
     return length <= SCRATCH_BYTES ? this.#bytes : new Uint8Array(length);
   }
 
-  decode(room: Uint8Array<ArrayBuffer>, length: number): string {
-    return room === this.#bytes ? this.#reader.read(0, length) : textOf(room.subarray(0, length));
+  decode(space: Uint8Array<ArrayBuffer>, length: number): string {
+    return space === this.#bytes ? this.#reader.read(0, length) : textOf(space.subarray(0, length));
   }
 }
 

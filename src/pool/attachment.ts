@@ -10,7 +10,7 @@ import { Phase, ThreadTable } from '../sync/thread-table.js';
 import { exchangeDeathNotices } from '../sync/death-notices.js';
 import { leaveThreadSlot, takeThreadSlot } from '../sync/thread-slots.js';
 import { repair } from '../upkeep/repair.js';
-import { closedError, enter, giveBack, isDestroyed } from './calls.js';
+import { closedError, enter, flushCache, isDestroyed } from './calls.js';
 
 export interface Attachment {
   /** Dropped at the last detach: a `WeakRef` keeps its target until the current task ends. */
@@ -90,7 +90,7 @@ export function detach(attachment: Attachment): void {
   for (const mapping of allMappings(heap)) close(heap, mapping);
   try {
     guard(heap, closeOwnScopes, enter(heap), undefined);
-    if (giveBack(enter(heap)).unfinished === 0) phase = Phase.Vacant;
+    if (flushCache(enter(heap)).unfinished === 0) phase = Phase.Vacant;
   } catch {
     // A lock could not be had, or the pool is destroyed. Any other thread can finish, as after a death.
   }

@@ -2,7 +2,7 @@
 import { show, ZsmallocError } from '../errors.js';
 import { guard } from '../heap/call-guard.js';
 import type { Heap } from '../heap/heap.js';
-import { drain, shed } from '../heap/thread-cache.js';
+import { drain, trimToBudget } from '../heap/thread-cache.js';
 import { Alert, Header } from '../layout/words.js';
 import { publishLivenessId } from '../sync/thread-slots.js';
 import { recover } from '../upkeep/recover.js';
@@ -10,7 +10,7 @@ import { countSlowCall } from '../upkeep/steal.js';
 
 /** Begins a call. The one test covers all that is unusual: an alert, unfinished work, no liveness id. */
 export function enter(heap: Heap): Heap {
-  if ((heap.words[Header.Alert] | heap.unfinished | heap.lacksLivenessId) !== 0) attend(heap);
+  if ((heap.words[Header.Alert] | heap.unfinished | heap.lacksLivenessId) !== 0) handleAlerts(heap);
   return heap;
 }
 
@@ -23,20 +23,20 @@ export function closedError(name: string, how: 'destroyed' | 'detached'): Zsmall
   return new ZsmallocError('ERR_ZS_CLOSED', `Pool ${show(name)} was ${how}. ${wayOut}`);
 }
 
-function attend(heap: Heap): void {
+function handleAlerts(heap: Heap): void {
   if (isDestroyed(heap)) throw closedError(heap.name, 'destroyed');
   if (heap.lacksLivenessId !== 0 && publishLivenessId(heap.threads, heap.id)) heap.lacksLivenessId = 0;
   if (heap.unfinished !== 0) recover(heap, true);
   if (heap.words[Header.Alert] & Alert.NoCaching) countSlowCall(heap);
-  if (heap.words[Header.Alert] !== 0) giveBackExcess(heap);
+  if (heap.words[Header.Alert] !== 0) trimExcess(heap);
 }
 
-export function giveBackExcess(heap: Heap): void {
-  guard(heap, shed, heap, undefined);
+export function trimExcess(heap: Heap): void {
+  guard(heap, trimToBudget, heap, undefined);
 }
 
 /** Gives back this thread's caches, so that what follows sees the pool as it would be without them. */
-export function giveBack(heap: Heap): Heap {
+export function flushCache(heap: Heap): Heap {
   guard(heap, drain, heap, undefined);
   return heap;
 }

@@ -16,7 +16,7 @@ import { sharedText } from '../platform/text.js';
 import type { PoolStats } from '../upkeep/stats-types.js';
 import { type WatchableWorker, watchWorker } from '../sync/death-notices.js';
 import { attach, type Attachment, detach } from './attachment.js';
-import { closedError, enter, giveBack, giveBackExcess, isDestroyed } from './calls.js';
+import { closedError, enter, flushCache, trimExcess, isDestroyed } from './calls.js';
 import { check } from '../upkeep/check.js';
 import { compact } from '../upkeep/compact.js';
 import { pageMap } from '../upkeep/page-map.js';
@@ -165,7 +165,7 @@ export class Pool {
     if (released === Released.No) return releaseSlowly(heap, handle);
     try {
       if (released === Released.NotKept) finishRelease(heap, handle);
-      else giveBackExcess(heap);
+      else trimExcess(heap);
     } catch {
       // The object is freed, so the call must not fail. A later call finishes, or reports why it cannot.
     }
@@ -239,7 +239,7 @@ export class Pool {
     const heap = this.#enter();
     // A dead thread's mappings would keep their objects in place.
     recover(heap, false);
-    return compact(giveBack(heap));
+    return compact(flushCache(heap));
   }
 
   /** The index of the size class that holds objects of this size. */
@@ -250,12 +250,12 @@ export class Pool {
 
   /** The pages in use. It is cheap enough for a gauge. */
   get totalPages(): number {
-    return Atomics.load(giveBack(this.#enter()).words, Header.PagesUsed);
+    return Atomics.load(flushCache(this.#enter()).words, Header.PagesUsed);
   }
 
   /** Counts of objects and memory, exact when no other thread is in a call. It looks at every object, and blocks nobody. */
   stats(): PoolStats {
-    return collectStats(giveBack(this.#enter()));
+    return collectStats(flushCache(this.#enter()));
   }
 
   /** A picture of the pool, with a value for each page: 0 if it is free, or else how full it is, from 1 to 100. */

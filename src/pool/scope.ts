@@ -18,13 +18,13 @@ import {
   type ScopeName,
   scopeOfId,
 } from '../heap/scopes.js';
-import { tidy } from '../heap/thread-cache.js';
+import { trimCache } from '../heap/thread-cache.js';
 import type { Handle } from '../layout/handle.js';
 import { INSPECT, type Inspect } from '../platform/host.js';
 import { recoverFully } from '../upkeep/recover.js';
 import type { Attachment } from './attachment.js';
 import { enter, isDestroyed } from './calls.js';
-import { demand, outOfMemory, supply, toContent } from './slow-path.js';
+import { reserveOrThrow, outOfMemory, tryReserve, toContent } from './slow-path.js';
 
 /** A scope as any thread can use it. The handles are ordinary ones, and `pool.free` may free them early. */
 export interface JoinedScope {
@@ -122,7 +122,7 @@ class Joined implements JoinedScope {
 
   #tryMallocSlowly(size: number): Handle | undefined {
     const heap = this.#open();
-    const word = supply(heap, toObjectSize(size, heap.settings.maxObjectSize));
+    const word = tryReserve(heap, toObjectSize(size, heap.settings.maxObjectSize));
     if (word < 0) return undefined;
     const { scope, serial } = this.#name;
     return guard(heap, admitAndConfirm, heap, { scope, serial, draft: 0, word }) || this.#tryMallocSlowly(size);
@@ -131,7 +131,7 @@ class Joined implements JoinedScope {
   #fill(heap: Heap, content: Content): Handle {
     const { scope, serial } = this.#name;
     return (
-      guard(heap, fillAndAdmit, heap, { scope, serial, word: demand(heap, content), content }) ||
+      guard(heap, fillAndAdmit, heap, { scope, serial, word: reserveOrThrow(heap, content), content }) ||
       this.#fill(this.#open(), content)
     );
   }
@@ -142,7 +142,7 @@ function admitAndConfirm(heap: Heap, newcomer: Newcomer): Handle | 0 {
   const handle = admit(heap, newcomer);
   if (handle !== 0) return confirm(heap, handle);
   // What was readied may be large.
-  tidy(heap);
+  trimCache(heap);
   return 0;
 }
 

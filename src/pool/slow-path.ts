@@ -5,7 +5,7 @@ import { guard, transaction } from '../heap/call-guard.js';
 import type { Heap } from '../heap/heap.js';
 import { allocate, confirm, type Content, draft, invalidHandle, publish, release } from '../heap/objects.js';
 import { pageCount } from '../heap/pages.js';
-import { drain, isStocked, pagesFor, stock } from '../heap/thread-cache.js';
+import { drain, hasReadySlot, pagesFor, reserveSlot } from '../heap/thread-cache.js';
 import type { Handle } from '../layout/handle.js';
 import { Header, Size } from '../layout/words.js';
 import { sharedText } from '../platform/text.js';
@@ -29,7 +29,7 @@ export function toContent(heap: Heap, given: Bytes | string): Uint8Array {
 
 export function tryAllocateSlowly(heap: Heap, given: number): Handle | undefined {
   const size = toObjectSize(given, enter(heap).settings.maxObjectSize);
-  for (let word = supply(heap, size); word >= 0; word = supply(heap, size)) {
+  for (let word = tryReserve(heap, size); word >= 0; word = tryReserve(heap, size)) {
     const handle = guard(heap, allocateAndConfirm, heap, word);
     if (handle !== 0) return handle;
   }
@@ -52,7 +52,9 @@ export function putSlowly(heap: Heap, given: Bytes | string): Handle {
 
 /** It has no handle until its bytes are in place, so a failure leaves none. */
 export function allocateFilled(heap: Heap, content: Content): Handle {
-  return guard(heap, fillAndPublish, heap, { word: demand(heap, content), content }) || allocateFilled(heap, content);
+  return (
+    guard(heap, fillAndPublish, heap, { word: reserveOrThrow(heap, content), content }) || allocateFilled(heap, content)
+  );
 }
 
 function fillAndPublish(heap: Heap, { word, content }: { word: number; content: Content }): Handle | 0 {
@@ -64,47 +66,47 @@ export function releaseSlowly(heap: Heap, handle: Handle): void {
   if (!transaction(enter(heap), release, heap, handle, true)) throw invalidHandle(heap, handle);
 }
 
-/** As `supply`, but throws. */
-export function demand(heap: Heap, content: Content): number {
+/** As `tryReserve`, but throws. */
+export function reserveOrThrow(heap: Heap, content: Content): number {
   const size = typeof content === 'number' ? content : content.length;
-  const word = supply(heap, size);
+  const word = tryReserve(heap, size);
   if (word < 0) throw outOfMemory(heap, size);
   return word;
 }
 
-/** As `stock`, by every means that the pool has. */
-export function supply(heap: Heap, size: number): number {
-  if (isStocked(heap, size)) return size;
-  return size > heap.settings.capacity ? -1 : guard(heap, stockByAnyMeans, heap, size);
+/** As `reserveSlot`, by every means that the pool has. */
+export function tryReserve(heap: Heap, size: number): number {
+  if (hasReadySlot(heap, size)) return size;
+  return size > heap.settings.capacity ? -1 : guard(heap, reserveByAnyMeans, heap, size);
 }
 
-function stockByAnyMeans(heap: Heap, size: number): number {
+function reserveByAnyMeans(heap: Heap, size: number): number {
   compactAhead(heap);
-  const word = stock(heap, size);
-  return word >= 0 ? word : stockInFullPool(heap, size);
+  const word = reserveSlot(heap, size);
+  return word >= 0 ? word : reserveInFullPool(heap, size);
 }
 
-function stockInFullPool(heap: Heap, size: number): number {
+function reserveInFullPool(heap: Heap, size: number): number {
   drain(heap);
-  let word = stock(heap, size);
+  let word = reserveSlot(heap, size);
   if (word >= 0) return word;
   recoverFully(heap, false);
   drain(heap);
-  word = stock(heap, size);
+  word = reserveSlot(heap, size);
   // Neither compaction nor stealing frees handles.
   if (word >= 0 || heap.spareCount === 0) return word;
-  word = compactAndStock(heap, size);
+  word = compactAndReserve(heap, size);
   if (word >= 0 || !stealSlots(heap)) return word;
-  word = stock(heap, size);
-  return word >= 0 ? word : compactAndStock(heap, size);
+  word = reserveSlot(heap, size);
+  return word >= 0 ? word : compactAndReserve(heap, size);
 }
 
 /** Other threads may take the pages first, and then it is worth going on. But their frees alone could keep it going for ever. */
-function compactAndStock(heap: Heap, size: number): number {
+function compactAndReserve(heap: Heap, size: number): number {
   const passes = size > heap.pageSize ? 2 : 8;
   for (let pass = 1; ; pass++) {
     const freed = compact(heap);
-    const word = stock(heap, size);
+    const word = reserveSlot(heap, size);
     if (word >= 0 || freed === 0 || pass === passes) return word;
   }
 }

@@ -9,7 +9,7 @@ import {
   countVacated,
   emptySlots,
   firstOnList,
-  fullestWithRoom,
+  fullestWithSpace,
   moveToList,
   openZspage,
   takeSlot,
@@ -177,11 +177,14 @@ function move(heap: Heap, { sizeClass, mover }: Job, entry: EntryIndex): number 
   const { words } = heap;
   const at = heap.entryRecord(entry);
   const from = words[at + Entry.Location];
-  if (drainingClass(heap, from) !== sizeClass || (!mover.movesDown && fullestWithRoom(heap, sizeClass) === 0)) return 0;
+  if (drainingClass(heap, from) !== sizeClass || (!mover.movesDown && fullestWithSpace(heap, sizeClass) === 0))
+    return 0;
   // Flag first and look for pins second: `pins.ts` does the reverse.
   Atomics.store(words, at + Entry.Location, from | Moving.Flag);
   const isHeld = isPinned(heap, entry, Atomics.load(words, at + Entry.State));
-  const zspage = isHeld ? 0 : fullestWithRoom(heap, sizeClass) || openZspage(heap, sizeClass, sizeClass.pagesPerZspage);
+  const zspage = isHeld
+    ? 0
+    : fullestWithSpace(heap, sizeClass) || openZspage(heap, sizeClass, sizeClass.pagesPerZspage);
   if (zspage === 0) {
     Atomics.store(words, at + Entry.Location, from);
     mover.stuck.add(heap.zspageOf(heap.pageOf(from)));

@@ -8,7 +8,7 @@ import type { Heap } from '../heap/heap.js';
 import { allMappings, mappingOf, retire } from '../heap/mappings.js';
 import { leaveScope } from '../heap/members.js';
 import { endUnconfirmed } from '../heap/objects.js';
-import { pinListOf, Pinned, reap } from '../heap/pins.js';
+import { pinListOf, Pinned, freeIfUnpinned } from '../heap/pins.js';
 import { closeScopesOf } from '../heap/scopes.js';
 import { countVacated, vacateSlot } from '../heap/zspages.js';
 import { Entry, type EntryIndex, Header, Moving, type ThreadSlot, State, Thread } from '../layout/words.js';
@@ -107,12 +107,12 @@ function reclaim(heap: Heap, threadSlots: readonly ThreadSlot[]): void {
     const status = state & State.StatusMask;
     if (isLost[threadSlot] === 0) {
       // The dead thread may have been the last to unpin this ghost, or the one that made it.
-      if (status === State.Ghost) reap(heap, entry);
+      if (status === State.Ghost) freeIfUnpinned(heap, entry);
     } else if (status === State.Idle) {
       takeBack(heap, entry);
     } else if (threadSlot !== heap.threadSlot || mappingOf(heap, entry)?.pin !== Pinned.Directly) {
       Atomics.sub(words, at, threadSlot);
-      reap(heap, entry);
+      freeIfUnpinned(heap, entry);
     }
   }
 }

@@ -4,7 +4,7 @@
  * another quarter of the reserve. The stage and the cursor are only advice: a race repeats or skips a little work.
  */
 import type { Heap } from '../heap/heap.js';
-import { pageReserve, pagesFree } from '../heap/pages.js';
+import { lowWatermark, pagesFree } from '../heap/pages.js';
 import { emptySlots, estimateFreeable } from '../heap/zspages.js';
 import { freeablePages, type SizeClass } from '../layout/size-classes.js';
 import { Class, Header } from '../layout/words.js';
@@ -33,7 +33,7 @@ export function isSliced(heap: Heap): boolean {
 /** Does this thread's share, if the pool is short of pages. The caller holds no class's lock. */
 export function compactAhead(heap: Heap): void {
   if (heap.pagesOpened > 0) {
-    const reserve = pageReserve(heap);
+    const reserve = lowWatermark(heap);
     const top = heap.words[Header.EntryTop];
     const isDue = isSliced(heap) && wantsSlice(heap, reserve / 2);
     heap.sweepDebt = isDue ? Math.min(top, heap.sweepDebt + Math.ceil((4 * heap.pagesOpened * top) / reserve)) : 0;
@@ -48,7 +48,7 @@ export function compactAhead(heap: Heap): void {
 /** Whether a sweep is under way, or would be worth it with fewer than `low` pages free. */
 export function wantsSlice(heap: Heap, low: number): boolean {
   if (heap.words[Header.SliceStage] !== Stage.Idle) return true;
-  return pagesFree(heap) < low && estimateFreeable(heap) >= pageReserve(heap) / 4;
+  return pagesFree(heap) < low && estimateFreeable(heap) >= lowWatermark(heap) / 4;
 }
 
 /** Takes the sweep a slice further, or begins one. Returns how many entries it looked at, which is about `wanted` at most. */
@@ -93,7 +93,7 @@ function markSome(heap: Heap, mover: Mover): boolean {
     if (gain > most) [most, best] = [gain, sizeClass];
   }
   // Much more than the reserve would be too many moves for the sweep's pace.
-  if (most === 0 || marked >= 1.5 * pageReserve(heap)) return false;
+  if (most === 0 || marked >= 1.5 * lowWatermark(heap)) return false;
   const before = drainingOf(best);
   mover.mark(best);
   return drainingOf(best) > before;

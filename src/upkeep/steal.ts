@@ -19,7 +19,7 @@ const PAUSE_LOADS = 2000;
 /** A `free` that began before the alert may cache one slot, so a full pool still spends this share of its time on searches. */
 const SHARE_OF_TIME = 1 / 50;
 
-interface Haul {
+interface Batch {
   readonly sizeClass: SizeClass;
   readonly entries: EntryIndex[];
 }
@@ -31,21 +31,21 @@ interface Haul {
 export function stealSlots(heap: Heap): boolean {
   const { words } = heap;
   const start = now();
-  if (!hasCompany(heap)) return false;
+  if (!hasOtherThreads(heap)) return false;
   if (words[Header.Alert] & Alert.Swept && start < heap.nextSweepAt) return true;
   const sweeper = heap.threadSlot << Alert.SweeperShift;
   changeAlert(heap, (alert) => (alert & ~Alert.SweeperMask) | Alert.NoCaching | sweeper);
   heap.callsSinceSweep = 0;
-  const hauls = new Map<SizeClass, Haul>();
+  const batches = new Map<SizeClass, Batch>();
   for (let entry = Atomics.load(words, Header.EntryTop); entry > 0; entry--) {
     const sizeClass = cachedClass(heap, entry, words[heap.entryRecord(entry) + Entry.State]);
     // A large slot is never kept beyond a call.
     if (sizeClass === undefined || sizeClass.size > heap.pageSize) continue;
-    const haul = hauls.get(sizeClass) ?? { sizeClass, entries: [] };
-    hauls.set(sizeClass, haul);
-    if (haul.entries.push(entry) === SLOTS_PER_HOLD) locked(heap, heap.classRecord(sizeClass), steal, haul);
+    const batch = batches.get(sizeClass) ?? { sizeClass, entries: [] };
+    batches.set(sizeClass, batch);
+    if (batch.entries.push(entry) === SLOTS_PER_HOLD) locked(heap, heap.classRecord(sizeClass), steal, batch);
   }
-  for (const haul of hauls.values()) locked(heap, heap.classRecord(haul.sizeClass), steal, haul);
+  for (const batch of batches.values()) locked(heap, heap.classRecord(batch.sizeClass), steal, batch);
   // Another thread may have emptied slots that this search no longer saw, and be about to free their pages.
   for (const sizeClass of heap.geometry.classes) {
     const lock = heap.classRecord(sizeClass);
@@ -70,7 +70,7 @@ export function countSlowCall(heap: Heap): void {
   Atomics.and(heap.words, Header.Alert, ~(Alert.NoCaching | Alert.Swept | Alert.SweeperMask));
 }
 
-function hasCompany({ threads, threadSlot }: Heap): boolean {
+function hasOtherThreads({ threads, threadSlot }: Heap): boolean {
   for (let other = threads.top; other > 0; other--)
     if (other !== threadSlot && threads.ownershipOf(other).phase !== Phase.Vacant) return true;
   return false;
@@ -82,7 +82,7 @@ function cachedClass(heap: Heap, entry: EntryIndex, state: number): SizeClass | 
   return heap.classOfPage(heap.pageOf(heap.words[heap.entryRecord(entry) + Entry.Location] & Moving.LocationMask));
 }
 
-function steal(heap: Heap, { sizeClass, entries }: Haul): void {
+function steal(heap: Heap, { sizeClass, entries }: Batch): void {
   const { words } = heap;
   const stateOf = (entry: EntryIndex): number => Atomics.load(words, heap.entryRecord(entry) + Entry.State);
   const flagged = entries.splice(0).filter((entry) => cachedClass(heap, entry, stateOf(entry)) === sizeClass);

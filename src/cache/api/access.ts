@@ -124,8 +124,8 @@ export class Access {
     try {
       return this.set(key, value, expiry, expected) !== Outcome.Stale;
     } catch (error) {
-      const lacksRoom = hasCode(error, 'ERR_ZS_TOO_LARGE') || hasCode(error, 'ERR_ZS_OUT_OF_MEMORY');
-      if (lacksRoom && !this.withKey(key, isExpected, expected)) return false;
+      const lacksSpace = hasCode(error, 'ERR_ZS_TOO_LARGE') || hasCode(error, 'ERR_ZS_OUT_OF_MEMORY');
+      if (lacksSpace && !this.withKey(key, isExpected, expected)) return false;
       throw error;
     }
   }

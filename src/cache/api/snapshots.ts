@@ -52,7 +52,7 @@ async function* readStream(stream: SnapshotStream): AsyncIterable<unknown> {
 /** Keeps a value that will not be stored from being held whole. */
 function collectorFor(table: Table, length: number, expiry: number): Collector | undefined {
   if (isDue(expiry)) return SKIP;
-  const mostBytes = Math.min(table.room.pages, table.pool.maxObjects) * table.pageSize;
+  const mostBytes = Math.min(table.space.pages, table.pool.maxObjects) * table.pageSize;
   return length > mostBytes ? new LargeValue(table, length, mostBytes) : undefined;
 }
 

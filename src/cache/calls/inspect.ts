@@ -14,7 +14,7 @@ import type { SharedCacheStats } from './stats-types.js';
 
 /** With no lock, so it is exact only when no other thread is in a call. */
 export function collectCacheStats(table: Table): SharedCacheStats {
-  table.room.giveBack();
+  table.space.flushCache();
   const tally = emptyTally();
   for (const stripe of table.stripes()) addTally(tally, accountOf(table, stripe));
   const sum = (word: Stripe): number => {
@@ -39,7 +39,7 @@ export function collectCacheStats(table: Table): SharedCacheStats {
       (uses & Tag.Expires ? table.layout.nodes : table.layout.deadlines) -
       unusedThreadSlots +
       table.objects.top * perNode,
-    mmStat: mmStatOf(tally, sum(Stripe.HugePagesEver), { ...table.pool, ...table.room.pageStats() }),
+    mmStat: mmStatOf(tally, sum(Stripe.HugePagesEver), { ...table.pool, ...table.space.pageStats() }),
   };
 }
 

@@ -1,8 +1,8 @@
 /** Changes one key: drafts its record with no lock held, then commits under the stripe's lock. */
 import { show, ZsmallocError } from '../../errors.js';
-import { NO_STOCK, type ObjectNumber } from '../../extension/index.js';
+import { NO_RESERVATION, type ObjectNumber } from '../../extension/index.js';
 import { Deadline } from '../../platform/clock.js';
-import { keepRoom, makeRoom, stock } from '../eviction/room.js';
+import { keepSpace, makeSpace, reserveOrEvict } from '../eviction/make-space.js';
 import type { CacheRecord } from '../records/record.js';
 import { valueLength } from '../records/value.js';
 import { find, insert, remove } from '../table/buckets.js';
@@ -57,7 +57,7 @@ const LONGEST_WAIT_MS = 20;
 export function apply(table: Table, change: Change): Outcome {
   followRecoveries(table);
   if (hasLost(table, change)) return Outcome.Stale;
-  if (change.action !== Action.Delete) keepRoom(table, change.record.length);
+  if (change.action !== Action.Delete) keepSpace(table, change.record.length);
   const outcome = attempt(table, change);
   // An evicting cache is full only while other threads are in the midst of their own calls.
   const isCrowded = outcome >= Outcome.NoEntries && table.settings.evicts && table.peers.topThreadSlot > 1;
@@ -78,9 +78,9 @@ function persist(table: Table, change: Change, first: Outcome): Outcome {
   const deadline = new Deadline(table.pool.lockTimeoutMs);
   let outcome = first;
   for (let quiet = 0; outcome >= Outcome.NoEntries && quiet < MOST_QUIET_WAITS && !deadline.isPast;) {
-    const used = table.room.pagesUsed;
+    const used = table.space.pagesUsed;
     for (let ms = Math.random() * LONGEST_WAIT_MS; ms > 0; ms--) table.peers.pause(deadline);
-    quiet = table.room.pagesUsed === used ? quiet + 1 : 0;
+    quiet = table.space.pagesUsed === used ? quiet + 1 : 0;
     outcome = attempt(table, change);
   }
   return outcome;
@@ -100,7 +100,7 @@ function attempt(table: Table, change: Change): Outcome {
 }
 
 function freeAnEntry(table: Table): boolean {
-  if (makeRoom(table, 0)) return true;
+  if (makeSpace(table, 0)) return true;
   // A dead thread may have counted a record that it never linked.
   recoverOthers(table);
   return table.words[Top.Entries] < table.settings.maxEntries;
@@ -113,9 +113,9 @@ function draftRecord(table: Table, change: Change): Outcome {
   for (let start = (record.length - 1) & -pageSize; start >= 0;) {
     if (hasLost(table, change)) return Outcome.Stale;
     const size = Math.min(pageSize, record.length - start);
-    const stocked = stock(table, size, record.length);
-    if (stocked === NO_STOCK) return table.room.lacksNumbers ? Outcome.NoObjects : Outcome.NoPages;
-    const piece = draftPiece(table, record, start, stocked, change.head);
+    const reservation = reserveOrEvict(table, size, record.length);
+    if (reservation === NO_RESERVATION) return table.space.lacksNumbers ? Outcome.NoObjects : Outcome.NoPages;
+    const piece = draftPiece(table, record, start, reservation, change.head);
     if (piece === 0) continue;
     change.head = piece;
     start -= pageSize;
@@ -151,14 +151,14 @@ function matches(table: Table, key: CacheRecord, old: ObjectNumber, { bytes: exp
 }
 
 /** Refuses, before anything is evicted, a record that would not fit in the empty cache. */
-export function refuseOversize({ room, pool, pageSize }: Table, record: CacheRecord): void {
+export function refuseOversize({ space, pool, pageSize }: Table, record: CacheRecord): void {
   if (record.length <= pageSize) return;
   const wholePages = Math.floor((record.length - 1) / pageSize);
-  const pages = wholePages + room.pagesFor(record.length - wholePages * pageSize);
-  if (pages <= room.pages && wholePages < pool.maxObjects) return;
+  const pages = wholePages + space.pagesFor(record.length - wholePages * pageSize);
+  if (pages <= space.pages && wholePages < pool.maxObjects) return;
   const lack =
-    pages > room.pages
-      ? `it has ${room.pages * pageSize} bytes for keys and values. Raise capacity or maxMemory, whichever you gave`
+    pages > space.pages
+      ? `it has ${space.pages * pageSize} bytes for keys and values. Raise capacity or maxMemory, whichever you gave`
       : `it needs ${wholePages + 1} objects, and there are ${pool.maxObjects}. Raise maxObjects`;
   throw new ZsmallocError(
     'ERR_ZS_TOO_LARGE',
@@ -166,9 +166,9 @@ export function refuseOversize({ room, pool, pageSize }: Table, record: CacheRec
   );
 }
 
-export function fullError({ room, pool, settings }: Table, record: CacheRecord, outcome: Outcome): ZsmallocError {
+export function fullError({ space, pool, settings }: Table, record: CacheRecord, outcome: Outcome): ZsmallocError {
   let lack =
-    `${room.pagesUsed} of its ${room.pages} pages are in use, and an old value stays until the ` +
+    `${space.pagesUsed} of its ${space.pages} pages are in use, and an old value stays until the ` +
     'new one is stored. Raise capacity or maxMemory';
   if (outcome === Outcome.NoEntries) lack = `it has all of its ${settings.maxEntries} entries. Raise maxEntries`;
   else if (outcome === Outcome.NoObjects) lack = `all ${pool.maxObjects} of its objects are taken. Raise maxObjects`;

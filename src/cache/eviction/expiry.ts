@@ -30,7 +30,7 @@ export function sweepStripe(table: Table, sweep: Sweep): boolean {
   sweep.stripe = findDueStripe(table, sweep.now);
   if (sweep.stripe === 0) return false;
   table.locks.hold(sweep.stripe, sweepGroups, sweep);
-  table.room.tidy();
+  table.space.trimCache();
   return true;
 }
 

@@ -184,6 +184,6 @@ export function takeString(record: CacheRecord, paging: Paging): string | undefi
   const expanded = expandString(word, record.view, at, record.length, paging);
   if (expanded !== undefined) return expanded;
   const text = sharedText();
-  const room = text.room(length);
-  return takeValue(record, room, paging) ? text.decode(room, length) : undefined;
+  const space = text.scratchFor(length);
+  return takeValue(record, space, paging) ? text.decode(space, length) : undefined;
 }

@@ -26,7 +26,7 @@ export class SnapshotWriter {
   ): Uint8Array<ArrayBuffer> | undefined {
     const { bytes: key, isWide } = keyBytesOf(record);
     const length = valueLength(record);
-    const full = this.#makeRoom(Head.Bytes + key.length + length + 2 * CHECK_BYTES);
+    const full = this.#makeSpace(Head.Bytes + key.length + length + 2 * CHECK_BYTES);
     this.#putHead(isWide ? Kind.Utf16 : Kind.Latin1, key.length, length, record.expiry);
     this.#bytes.set(key, this.#used);
     decode(record, new Uint8Array(this.#view.buffer, this.#used + key.length, length));
@@ -36,13 +36,13 @@ export class SnapshotWriter {
   }
 
   *end(): IterableIterator<Uint8Array<ArrayBuffer>> {
-    const full = this.#makeRoom(Head.Bytes + CHECK_BYTES);
+    const full = this.#makeSpace(Head.Bytes + CHECK_BYTES);
     if (full !== undefined) yield full;
     this.#putHead(Kind.End, 0, 0, this.#count);
     yield this.#bytes.subarray(0, this.#used);
   }
 
-  #makeRoom(bytes: number): Uint8Array<ArrayBuffer> | undefined {
+  #makeSpace(bytes: number): Uint8Array<ArrayBuffer> | undefined {
     if (this.#used + bytes <= this.#bytes.length) return undefined;
     const full = this.#bytes.subarray(0, this.#used);
     this.#bytes = new Uint8Array(Math.max(CHUNK_BYTES, bytes));

@@ -1,6 +1,6 @@
 /** Moves records between private memory and their pieces in the pool. */
 import { corrupt } from '../../errors.js';
-import { Generation, type ObjectNumber, type Stock } from '../../extension/index.js';
+import { Generation, type ObjectNumber, type Reservation } from '../../extension/index.js';
 import { hasKey, hasPrefix, keyEnd } from '../records/key.js';
 import { type CacheRecord, Field } from '../records/record.js';
 import { rawLength } from '../records/value.js';
@@ -18,11 +18,11 @@ export function draftPiece(
   table: Table,
   record: CacheRecord,
   start: number,
-  stock: Stock,
+  reservation: Reservation,
   next: ObjectNumber,
 ): ObjectNumber {
   const { objects, nodes } = table;
-  const piece = objects.draft(stock, record.slice(start, Math.min(table.pageSize, record.length - start)));
+  const piece = objects.draft(reservation, record.slice(start, Math.min(table.pageSize, record.length - start)));
   if (piece === 0) return 0;
   const generation = objects.generationOf(piece);
   const former = table.tagOf(piece);

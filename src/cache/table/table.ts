@@ -1,4 +1,4 @@
-import type { Extension, Locks, ObjectNumber, Objects, Peers, Room, Settings } from '../../extension/index.js';
+import type { Extension, Locks, ObjectNumber, Objects, Peers, Space, Settings } from '../../extension/index.js';
 import { Dictionary, MAX_DICTIONARY_BYTES } from '../../zram/lz4.js';
 import { hashOfKey } from '../records/hash.js';
 import { checkKey, putKey } from '../records/key.js';
@@ -48,7 +48,7 @@ export class Table implements Paging {
   readonly ownHits: number;
 
   readonly objects: Objects;
-  readonly room: Room;
+  readonly space: Space;
   readonly peers: Peers;
   readonly call: Extension['call'];
   readonly locks: Locks<Table>;
@@ -109,7 +109,7 @@ export class Table implements Paging {
     this.samples = region.bytes(layout.dictionary, settings.hasDictionary ? MAX_DICTIONARY_BYTES : 0);
     this.ownHits = hitsWord(layout, extension.peers.threadSlot);
     this.objects = extension.objects;
-    this.room = extension.room;
+    this.space = extension.space;
     this.peers = extension.peers;
     this.call = extension.call;
     this.locks = extension.locks<Table>(this.words, this, repair);
@@ -122,9 +122,9 @@ export class Table implements Paging {
     this.seedLow = this.words[Top.SeedLow];
     this.seedHigh = this.words[Top.SeedHigh];
     this.pageSize = region.settings.pageSize | 0;
-    this.hugeClassSize = extension.room.hugeSize;
+    this.hugeClassSize = extension.space.hugeSize;
     this.compression = settings.compression;
-    if (region.settings.capacity < THREAD_CACHES_FROM) extension.room.keepLittle();
+    if (region.settings.capacity < THREAD_CACHES_FROM) extension.space.limitCache();
   }
 
   get dictionary(): Dictionary | undefined {
