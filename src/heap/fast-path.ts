@@ -42,7 +42,7 @@ export function allocateFast(heap: Heap, size: number): Handle | 0 {
 }
 
 /** As `allocateFast`, in a scope and after `enter`. It also returns 0 if the scope is locked or closed. */
-export function admitFast(heap: Heap, scope: ScopeIndex, serial: number, size: number): Handle | 0 {
+export function allocateInScopeFast(heap: Heap, scope: ScopeIndex, serial: number, size: number): Handle | 0 {
   const { words, members, ready, id } = heap;
   const record = heap.scopeRecord(scope);
   if (typeof size !== 'number' || (size | 0) !== size || size <= 0 || size > heap.pageSize) return 0;
@@ -103,7 +103,7 @@ export function putFast(heap: Heap, bytes: unknown): Handle | 0 {
   heap.cacheLoad = (heap.cacheLoad - (lookup >> Lookup.CostShift)) | 0;
   words[(at + Entry.Size) | 0] = size;
   // These three ordered accesses are those of `draft` and `publish`.
-  Atomics.store(words, at, state | State.Ghost);
+  Atomics.store(words, at, state | State.PinnedOnly);
   let location = loadOnce(words, (at + Entry.Location) | 0);
   if (location <= 0) location = locateNew(heap, entry);
   if (location === 0) unpin(heap, entry, Pinned.Directly);
@@ -169,7 +169,7 @@ export function unmapFast(heap: Heap, handle: Handle): boolean {
   mappings[entry & (Limit.MappingBuckets - 1)] = mapping.next;
   mapping.depth = 0;
   heap.mappingCount--;
-  if ((state & State.StatusMask) !== State.Ghost) return true;
+  if ((state & State.StatusMask) !== State.PinnedOnly) return true;
   try {
     heap.unfinished++;
     freeIfUnpinned(heap, entry);

@@ -64,7 +64,7 @@ export function endUnconfirmed(heap: Heap): void {
 export type Content = Uint8Array | number;
 
 /**
- * Makes a draft of the entry that `reserveSlot` has readied: a filled ghost that this thread pins, to be published. If the
+ * Makes a draft of the entry that `reserveSlot` has readied: a filled pinned-only object that this thread pins, to be published. If the
  * thread dies or throws first, recovery ends the draft with its other pins. Returns 0 if the slot was stolen meanwhile.
  */
 export function draft(heap: Heap, word: number, content: Content): EntryIndex {
@@ -72,7 +72,7 @@ export function draft(heap: Heap, word: number, content: Content): EntryIndex {
   const at = heap.entryRecord(entry);
   heap.words[at + Entry.Size] = word;
   // Atomic, as any pin: it pairs with a mover's flag.
-  Atomics.store(heap.words, at + Entry.State, heap.words[at + Entry.State] | State.Ghost);
+  Atomics.store(heap.words, at + Entry.State, heap.words[at + Entry.State] | State.PinnedOnly);
   const location = locateNew(heap, entry);
   if (location === 0) {
     unpin(heap, entry, Pinned.Directly);
@@ -103,7 +103,7 @@ export function end(heap: Heap, entry: EntryIndex, generation: number, isCommit:
   const at = heap.entryRecord(entry) + Entry.State;
   // One of two racing frees wins. If the thread dies after this, the state names its thread slot.
   const found = Atomics.compareExchange(heap.words, at, live, idleAfter(heap, live));
-  if (found !== live && !makeGhost(heap, at, generation, found)) return false;
+  if (found !== live && !revokeHandle(heap, at, generation, found)) return false;
   if (isCommit) heap.committed = true;
   if (found === live) keep(heap, entry);
   else freeIfUnpinned(heap, entry);
@@ -111,9 +111,9 @@ export function end(heap: Heap, entry: EntryIndex, generation: number, isCommit:
 }
 
 /** Takes the handle from an object that may be pinned. */
-export function makeGhost(heap: Heap, at: number, generation: number, found: number): boolean {
+export function revokeHandle(heap: Heap, at: number, generation: number, found: number): boolean {
   for (let state = found; isLive(state, generation);) {
-    const seen = Atomics.compareExchange(heap.words, at, state, state | State.Ghost);
+    const seen = Atomics.compareExchange(heap.words, at, state, state | State.PinnedOnly);
     if (seen === state) return true;
     state = seen;
   }

@@ -58,7 +58,7 @@ export function unpin(heap: Heap, entry: EntryIndex, held: Pin): void {
   const at = heap.entryRecord(entry) + Entry.State;
   // Either atomic publishes this thread's writes to the next mover or user of the slot.
   const state = held === Pinned.Directly ? Atomics.sub(heap.words, at, heap.threadSlot) : delist(heap, held, at);
-  if ((state & State.StatusMask) === State.Ghost) freeIfUnpinned(heap, entry);
+  if ((state & State.StatusMask) === State.PinnedOnly) freeIfUnpinned(heap, entry);
 }
 
 /** Where a pinned object lies. It stays there until it is unpinned. */
@@ -103,13 +103,13 @@ export function isPinned(heap: Heap, entry: EntryIndex, state: number): boolean 
 }
 
 /**
- * Ends a ghost that nobody pins any more. Whoever makes a ghost or unpins one calls this afterwards,
+ * Ends a pinned-only object that nobody pins any more. Whoever makes a pinned-only object or unpins one calls this afterwards,
  * so the last of them succeeds; if that one dies first, its recovery does it.
  */
 export function freeIfUnpinned(heap: Heap, entry: EntryIndex): void {
   const at = heap.entryRecord(entry) + Entry.State;
   const state = Atomics.load(heap.words, at);
-  if ((state & State.StatusMask) !== State.Ghost || isPinned(heap, entry, state)) return;
+  if ((state & State.StatusMask) !== State.PinnedOnly || isPinned(heap, entry, state)) return;
   if (Atomics.compareExchange(heap.words, at, state, idleAfter(heap, state)) !== state) return;
   keep(heap, entry);
   trimCache(heap);

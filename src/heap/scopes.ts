@@ -6,7 +6,7 @@ import { ownIdentity } from '../platform/death-proof.js';
 import { locked } from '../sync/lock.js';
 import { type Heap, Limit } from './heap.js';
 import { linkMember, scopeOf, unlinkMember } from './members.js';
-import { allocate, exists, makeGhost, publish } from './objects.js';
+import { allocate, exists, revokeHandle, publish } from './objects.js';
 import { idleAfter, freeIfUnpinned } from './pins.js';
 import { keep, trimCache } from './thread-cache.js';
 
@@ -82,17 +82,17 @@ export function relistRows(heap: Heap): void {
 }
 
 /** An object to be: a draft, or else the size word for which `reserveSlot` has readied an entry. */
-export interface Newcomer extends ScopeName {
+export interface NewMember extends ScopeName {
   readonly draft: EntryIndex;
   readonly word: number;
 }
 
-/** Gives the newcomer its handle, as a member. Returns 0, having changed nothing, if the scope is closed. */
-export function admit(heap: Heap, newcomer: Newcomer): Handle | 0 {
-  return locked(heap, heap.scopeRecord(newcomer.scope), linkAndPublish, newcomer);
+/** Gives the new member its handle, as a member. Returns 0, having changed nothing, if the scope is closed. */
+export function addToScope(heap: Heap, member: NewMember): Handle | 0 {
+  return locked(heap, heap.scopeRecord(member.scope), linkAndPublish, member);
 }
 
-function linkAndPublish(heap: Heap, { scope, serial, draft, word }: Newcomer): Handle | 0 {
+function linkAndPublish(heap: Heap, { scope, serial, draft, word }: NewMember): Handle | 0 {
   if (heap.words[heap.scopeRecord(scope) + ScopeRow.Open] !== serial) return 0;
   if (draft !== 0) heap.words[heap.entryRecord(draft) + Entry.Size] = word | Size.Scoped;
   // If the thread dies after this, the entry names its thread slot, and whoever takes it back unlinks it.
@@ -119,7 +119,7 @@ function unlinkLive(heap: Heap, request: ScopeName & { readonly handle: Handle }
   return Kept.Yes;
 }
 
-/** The entries that one hold of the lock has ended: as they are, or inverted for a ghost. */
+/** The entries that one hold of the lock has ended: as they are, or inverted for a pinned-only object. */
 const ended = new Int32Array(Limit.Batch);
 
 interface Closing {
@@ -162,7 +162,7 @@ function endBatch(heap: Heap, closing: Closing): boolean {
     if (found === live) {
       words[at + Entry.Size] &= ~Size.Scoped;
       ended[closing.count++] = entry;
-    } else if (hasHandle(found) && makeGhost(heap, at, generation, found)) {
+    } else if (hasHandle(found) && revokeHandle(heap, at, generation, found)) {
       ended[closing.count++] = ~entry;
     }
     unlinkMember(heap, scope, entry, found === live);

@@ -217,7 +217,7 @@ export const enum State {
   /** As `Live`, and other pins may stand in the threads' pin lists. */
   Listed = 0x800,
   /** An object with no handle, which lasts while it is pinned: freed in use, or not yet published. */
-  Ghost = Live | Listed,
+  PinnedOnly = Live | Listed,
   GenerationShift = 12,
   GenerationStep = 0x1000,
   GenerationMask = -0x1000,

@@ -2,19 +2,19 @@
 import { type Bytes, toObjectSize } from '../arguments.js';
 import { invalidArgument, show, ZsmallocError } from '../errors.js';
 import { guard } from '../heap/call-guard.js';
-import { admitFast } from '../heap/fast-path.js';
+import { allocateInScopeFast } from '../heap/fast-path.js';
 import type { Heap } from '../heap/heap.js';
 import { confirm, type Content, draft, invalidHandle } from '../heap/objects.js';
 import { Pinned, unpin } from '../heap/pins.js';
 import {
-  admit,
+  addToScope,
   closeScope,
   idOfScope,
   isOpen,
   keepOut,
   Kept,
   openScope,
-  type Newcomer,
+  type NewMember,
   type ScopeName,
   scopeOfId,
 } from '../heap/scopes.js';
@@ -72,12 +72,12 @@ class Joined implements JoinedScope {
   }
 
   malloc(size: number): Handle {
-    const handle = admitFast(this.#enter(), this.#name.scope, this.#name.serial, size);
+    const handle = allocateInScopeFast(this.#enter(), this.#name.scope, this.#name.serial, size);
     return handle !== 0 ? handle : (+this.#mallocSlowly(size) as Handle);
   }
 
   tryMalloc(size: number): Handle | undefined {
-    const handle = admitFast(this.#enter(), this.#name.scope, this.#name.serial, size);
+    const handle = allocateInScopeFast(this.#enter(), this.#name.scope, this.#name.serial, size);
     return handle !== 0 ? handle : this.#tryMallocSlowly(size);
   }
 
@@ -125,31 +125,31 @@ class Joined implements JoinedScope {
     const word = tryReserve(heap, toObjectSize(size, heap.settings.maxObjectSize));
     if (word < 0) return undefined;
     const { scope, serial } = this.#name;
-    return guard(heap, admitAndConfirm, heap, { scope, serial, draft: 0, word }) || this.#tryMallocSlowly(size);
+    return guard(heap, addAndConfirm, heap, { scope, serial, draft: 0, word }) || this.#tryMallocSlowly(size);
   }
 
   #fill(heap: Heap, content: Content): Handle {
     const { scope, serial } = this.#name;
     return (
-      guard(heap, fillAndAdmit, heap, { scope, serial, word: reserveOrThrow(heap, content), content }) ||
+      guard(heap, fillAndAdd, heap, { scope, serial, word: reserveOrThrow(heap, content), content }) ||
       this.#fill(this.#open(), content)
     );
   }
 }
 
 /** Like the next, it returns 0 if the scope has closed or the slot was stolen. The caller then starts again. */
-function admitAndConfirm(heap: Heap, newcomer: Newcomer): Handle | 0 {
-  const handle = admit(heap, newcomer);
+function addAndConfirm(heap: Heap, member: NewMember): Handle | 0 {
+  const handle = addToScope(heap, member);
   if (handle !== 0) return confirm(heap, handle);
   // What was readied may be large.
   trimCache(heap);
   return 0;
 }
 
-function fillAndAdmit(heap: Heap, { scope, serial, word, content }: Order): Handle | 0 {
+function fillAndAdd(heap: Heap, { scope, serial, word, content }: Order): Handle | 0 {
   const entry = draft(heap, word, content);
   if (entry === 0) return 0;
-  const handle = admit(heap, { scope, serial, draft: entry, word });
+  const handle = addToScope(heap, { scope, serial, draft: entry, word });
   if (handle === 0) unpin(heap, entry, Pinned.Directly);
   return handle;
 }

@@ -2,7 +2,7 @@
  * A mutex in one word, which names its owner and so can be taken over when the owner dies.
  *
  * The lock order, outermost first:
- *   a cache's stripe → a cache's census, or → classes (by rising index) → free pages → free entries
+ *   a cache's stripe → a cache's entry count, or → classes (by rising index) → free pages → free entries
  */
 import { show, ZsmallocError } from '../errors.js';
 import { Deadline, sleep } from '../platform/clock.js';

@@ -97,7 +97,7 @@ function reclaim(heap: Heap, threadSlots: readonly ThreadSlot[]): void {
     isLost[threadSlot] = 1;
     clearPinList(heap, threadSlot);
   }
-  // This load also keeps the reads below after the stores above, so no ghost is left to a pin that is gone.
+  // This load also keeps the reads below after the stores above, so no pinned-only object is left to a pin that is gone.
   const top = Atomics.load(words, Header.EntryTop);
   for (let entry = 1; entry <= top; entry++) {
     const at = heap.entryRecord(entry) + Entry.State;
@@ -106,8 +106,8 @@ function reclaim(heap: Heap, threadSlots: readonly ThreadSlot[]): void {
     const threadSlot = state & State.ThreadSlotMask;
     const status = state & State.StatusMask;
     if (isLost[threadSlot] === 0) {
-      // The dead thread may have been the last to unpin this ghost, or the one that made it.
-      if (status === State.Ghost) freeIfUnpinned(heap, entry);
+      // The dead thread may have been the last to unpin this pinned-only object, or the one that made it.
+      if (status === State.PinnedOnly) freeIfUnpinned(heap, entry);
     } else if (status === State.Idle) {
       takeBack(heap, entry);
     } else if (threadSlot !== heap.threadSlot || mappingOf(heap, entry)?.pin !== Pinned.Directly) {

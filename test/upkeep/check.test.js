@@ -14,7 +14,7 @@ const POOL_DAMAGE = {
   "not of its slot's class": ({ words, one }) => (words[one + Entry.Size] = 5),
   'which is vacant': ({ words, one }) => (words[one] |= 9),
   'has not mapped it': ({ words, one }) => (words[one] |= 1),
-  'was freed but keeps its slot': ({ words, one }) => (words[one] |= State.Ghost),
+  'was freed but keeps its slot': ({ words, one }) => (words[one] |= State.PinnedOnly),
   'is free but has a slot': ({ words, one }) => (words[one] &= State.GenerationMask),
   'which slots of page': ({ words, heap }) => (words[heap.layout.slotBits + 4] ^= 1),
   'broken chain': ({ words, page }) => (words[page + Page.Next] = 0),

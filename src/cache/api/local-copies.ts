@@ -1,18 +1,18 @@
 /**
  * A namespace's decoded values. A copy is good for as long as its record's node has the same tag: a writer changes that
- * before it unlinks the record, and `Top.Laps` rises before any tag can come round again.
+ * before it unlinks the record, and `Top.GenerationWraps` rises before any tag can come round again.
  */
 import { loadOnce } from '../../platform/order.js';
 import { countHit } from '../calls/read.js';
 import { isDue, type Table } from '../table/table.js';
 import { Node, Top } from '../table/words.js';
 
-/** Where a value came from. `laps` was read before the lookup. */
+/** Where a value came from. `generationWraps` was read before the lookup. */
 export interface Origin {
   readonly head: number;
   readonly tag: number;
   readonly expiry: number;
-  readonly laps: number;
+  readonly generationWraps: number;
 }
 
 export interface LocalCopy<T> extends Origin {
@@ -43,18 +43,18 @@ export class LocalCopies<T> {
     const table = this.#table;
     const isSame =
       loadOnce(table.nodes, copy.head * Node.Words + Node.Tag) === copy.tag &&
-      loadOnce(table.words, Top.Laps) === copy.laps;
+      loadOnce(table.words, Top.GenerationWraps) === copy.generationWraps;
     if (!isSame || isDue(copy.expiry)) return this.#forget(copy);
     copy.isUsed = true;
     countHit(table, copy.head);
     return copy;
   }
 
-  add(key: string, value: T, { head, tag, expiry, laps }: Origin): void {
+  add(key: string, value: T, { head, tag, expiry, generationWraps }: Origin): void {
     this.#forget(this.#byKey.get(key));
     if (this.#byKey.size === this.#most) this.#turnHand();
     const slot = this.#vacant.pop() ?? this.#slots.length;
-    const copy: LocalCopy<T> = { head, tag, expiry, laps, key, value, slot, isUsed: false };
+    const copy: LocalCopy<T> = { head, tag, expiry, generationWraps, key, value, slot, isUsed: false };
     this.#slots[slot] = copy;
     this.#byKey.set(key, copy);
   }

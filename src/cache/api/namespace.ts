@@ -66,9 +66,9 @@ export class View<T> implements Namespace<T> {
         access.context.assertOpen();
         const copy = this.#copies?.use(key);
         if (copy !== undefined) return copy.value;
-        const laps = loadOnce(table.words, Top.Laps);
+        const generationWraps = loadOnce(table.words, Top.GenerationWraps);
         const found = access.peek(order.key) ? Found.Record : readOrLoad(access, order);
-        if (found === Found.Record) return this.#take(key, table.found, laps);
+        if (found === Found.Record) return this.#take(key, table.found, generationWraps);
         const loaded = await found;
         if (loaded !== AGAIN) return (loaded && this.#decodeLoaded(order.key, loaded)) as T;
         toSignal(order.signal);
@@ -147,15 +147,15 @@ export class View<T> implements Namespace<T> {
 
   #getShared(key: string): T | undefined {
     const { table } = this.#access;
-    const laps = loadOnce(table.words, Top.Laps);
+    const generationWraps = loadOnce(table.words, Top.GenerationWraps);
     return this.#access.read(this.#whole(key), undefined) === Found.Nothing
       ? undefined
-      : this.#take(key, table.found, laps);
+      : this.#take(key, table.found, generationWraps);
   }
 
-  #take(key: string, record: CacheRecord, laps: number): T {
+  #take(key: string, record: CacheRecord, generationWraps: number): T {
     // First, because a decoder may call the cache.
-    const origin = { head: record.head, tag: record.tag, expiry: record.expiry, laps };
+    const origin = { head: record.head, tag: record.tag, expiry: record.expiry, generationWraps };
     const value = this.#decode(this.#given, this.#prefix + key, record);
     this.#copies?.add(key, value, origin);
     return value;

@@ -57,7 +57,7 @@ export function checkIndex(table: Table): void {
     const fault = table.locks.hold(stripe, () => checkStripe(table, stripe, liveByStripe.get(stripe) ?? []), undefined);
     if (fault !== undefined) throw corrupt(table.pool.name, `in the index, ${fault}`);
   }
-  if (!table.locks.hold(Top.CensusLock, isCensusRight, undefined)) {
+  if (!table.locks.hold(Top.CountLock, isCountRight, undefined)) {
     throw corrupt(table.pool.name, "in the index, the count of entries is not the sum of the stripes'");
   }
 }
@@ -88,7 +88,7 @@ function checkStripe(table: Table, stripe: number, live: readonly [ObjectNumber,
     const group = table.bucketOf(table.hashOf(head)) >> Deadlines.GroupShift;
     return isBelow(group, table.expiryOf(head)) && isBelow(stripeDeadlineAt(table, stripe), deadlines[group]);
   };
-  const isNoted = heads.every(isInOrder) && table.locks.hold(Top.CensusLock, isNotedAbove, stripe);
+  const isNoted = heads.every(isInOrder) && table.locks.hold(Top.CountLock, isNotedAbove, stripe);
   return isNoted ? undefined : 'an entry expires before the earliest time that is noted';
 }
 
@@ -112,7 +112,7 @@ function checkChains(table: Table, stripe: number, linked: Set<ObjectNumber>): s
   return undefined;
 }
 
-function isCensusRight(table: Table): boolean {
+function isCountRight(table: Table): boolean {
   let entries = 0;
   for (const stripe of table.stripes()) entries += table.words[stripe + Stripe.Count];
   return entries === table.words[Top.Entries] && entries <= table.settings.maxEntries;

@@ -17,8 +17,7 @@ export function evict(table: Table, wanted: number): number {
   // Another thread may get to a victim first.
   for (let tries = 0; tries < 8 && table.words[Top.Entries] > 0; tries++) {
     const head =
-      (table.settings.byFrequency && table.locks.hold(Top.CensusLock, nextFailure, undefined)) ||
-      turnHand(table, steps);
+      (table.settings.byFrequency && table.locks.hold(Top.CountLock, nextFailure, undefined)) || turnHand(table, steps);
     if (head === 0) break;
     const hash = table.hashOf(head);
     const bytes = table.locks.hold(table.stripeOf(hash), evictLinked, { head, hash });

@@ -7,7 +7,7 @@ import { storeRelease } from '../../platform/order.js';
 import type { Tally } from '../../zram/mm-stat.js';
 import type { CacheRecord } from '../records/record.js';
 import { tallyOf } from '../records/value.js';
-import { admit, dismiss } from './census.js';
+import { countIn, countOut } from './entry-count.js';
 import { noteExpiry } from './deadlines.js';
 import { endLoads } from './markers.js';
 import { endPieces, holdsKey, loadStart, publishPieces, recordBytes } from './pieces.js';
@@ -65,7 +65,7 @@ export function insert(
   const isNewKey = old === 0;
   table.setTag(head, (table.tagOf(head) & ~Tag.Expires) | Tag.Current | (expiry !== 0 ? Tag.Expires : 0));
   table.heat[head] = isNewKey ? Heat.New : heatAfterUse(table, old);
-  if (isNewKey && !admit(table, head)) return false;
+  if (isNewKey && !countIn(table, head)) return false;
   endLoads(table, record, isWrite);
   if (expiry !== 0) {
     table.noteUse(Tag.Expires);
@@ -86,7 +86,7 @@ export function remove(table: Table, head: ObjectNumber, isCommit: boolean): voi
   const hash = table.hashOf(head);
   const stripe = table.stripeOf(hash);
   relink(table, hash, head, table.next(head), isCommit);
-  dismiss(table, stripe);
+  countOut(table, stripe);
   retire(table, stripe, head);
 }
 

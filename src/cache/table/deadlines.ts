@@ -3,7 +3,7 @@
  *
  *   root ≤ … ≤ a set of 16 stripes ≤ a stripe ≤ a group of 8 buckets ≤ each of its records' expiry
  *
- * A stripe's lock guards its own time and its groups', and the census's lock those above. A time may be too early, since
+ * A stripe's lock guards its own time and its groups', and the entry count's lock those above. A time may be too early, since
  * a removal leaves it alone. Whoever finds nothing due below it puts it right.
  */
 import { earlier, type Table } from './table.js';
@@ -30,7 +30,7 @@ export function noteExpiry(table: Table, hash: number, time: number): void {
   if (earlier(deadlines[at], time) === deadlines[at]) return;
   // The stripe first: whoever recomputes a time above either sees this store, or is corrected below.
   deadlines[at] = time;
-  table.locks.hold(Top.CensusLock, lowerAbove, stripe);
+  table.locks.hold(Top.CountLock, lowerAbove, stripe);
 }
 
 function lowerAbove(table: Table, stripe: number): void {
@@ -45,7 +45,7 @@ function lowerAbove(table: Table, stripe: number): void {
   }
 }
 
-/** Whether the times above a stripe's are no later than it. The caller holds the census's lock. */
+/** Whether the times above a stripe's are no later than it. The caller holds the entry count's lock. */
 export function isNotedAbove(table: Table, stripe: number): boolean {
   const {
     deadlines,
@@ -74,7 +74,7 @@ export function findDueStripe(table: Table, now: number): number {
       index = index * FAN + child;
     }
     if (level === 0) return table.stripeAt(index);
-    table.locks.hold(Top.CensusLock, recompute, { level, index });
+    table.locks.hold(Top.CountLock, recompute, { level, index });
   }
   return 0;
 }
@@ -99,7 +99,7 @@ function recompute({ deadlines, layout: { levels } }: Table, { level, index }: {
   deadlines[levels[level] + index] = earliestOf(deadlines, levels[level - 1] + index * FAN, FAN);
 }
 
-/** Recomputes all times above the stripes'. The caller holds the census's lock. */
+/** Recomputes all times above the stripes'. The caller holds the entry count's lock. */
 export function recomputeAll(table: Table): void {
   const { levels } = table.layout;
   if (rootDeadline(table) === 0 && earliestOf(table.deadlines, levels[0], levels[1] - levels[0]) === 0) return;

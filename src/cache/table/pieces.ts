@@ -27,7 +27,7 @@ export function draftPiece(
   const generation = objects.generationOf(piece);
   const former = table.tagOf(piece);
   if (former !== 0 && generation >>> Generation.Shift <= former >>> Generation.Shift)
-    Atomics.add(table.words, Top.Laps, 1);
+    Atomics.add(table.words, Top.GenerationWraps, 1);
   const isRaw = record.length <= table.pageSize && rawLength(record.view.getInt32(Field.ValueWord, true)) >= 0;
   const rawStart = isRaw && keyEnd(record) <= 8 * Tag.RawStartMask ? keyEnd(record) >> 3 : 0;
   // Before `publish`, so that a stripe's repair can tell any live piece that is its own.

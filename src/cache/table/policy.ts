@@ -56,8 +56,8 @@ function dropOldest({ words, layout }: Table, count: number): void {
   words[Top.RingStart] = (words[Top.RingStart] + count) % layout.ringSize;
 }
 
-/** Takes note of a new key's record, whose tag is final. The caller holds the census's lock. */
-export function welcome(table: Table, head: ObjectNumber): void {
+/** Takes note of a new key's record, whose tag is final. The caller holds the entry count's lock. */
+export function recordInsertion(table: Table, head: ObjectNumber): void {
   const { words, ghosts, ring } = table;
   const entries = words[Top.Entries];
   const cells = words[Top.GhostCells];
@@ -78,7 +78,7 @@ export function welcome(table: Table, head: ObjectNumber): void {
   if (count >= tenth >> 1) table.heat[headInRing(table, ringAt(table, count - (tenth >> 1)))] = Heat.New;
 }
 
-/** A record that has failed its probation, or 0. The caller holds the census's lock. */
+/** A record that has failed its probation, or 0. The caller holds the entry count's lock. */
 export function nextFailure(table: Table): ObjectNumber {
   const { words, heat } = table;
   for (let pops = 0; pops < MOST_POPS && words[Top.RingCount] >= tenthOfEntries(table); pops++) {

@@ -1,8 +1,8 @@
-/** Rebuilds a stripe or the census after its lock's owner stopped midway. The chains are the truth. */
+/** Rebuilds a stripe or the entry count after its lock's owner stopped midway. The chains are the truth. */
 import { Generation, type ObjectNumber } from '../../extension/index.js';
 import { addTally, emptyTally, type Tally } from '../../zram/mm-stat.js';
 import { tallyOf } from '../records/value.js';
-import { recount, retakeCensus } from './census.js';
+import { recount, repairCount } from './entry-count.js';
 import { noteExpiry, stripeDeadlineAt } from './deadlines.js';
 import { sweepMarkers } from './markers.js';
 import { loadStart, recordBytes } from './pieces.js';
@@ -32,7 +32,7 @@ export function forEachLivePiece(table: Table, visit: (piece: ObjectNumber, gene
 }
 
 export function repairIndex(table: Table, lock: number): void {
-  if (lock === Top.CensusLock) retakeCensus(table);
+  if (lock === Top.CountLock) repairCount(table);
   else if (lock !== Top.SampleLock && lock !== Top.ClearLock) repairStripe(table, lock);
 }
 
@@ -61,7 +61,7 @@ function repairStripe(table: Table, stripe: number): void {
 
 /** Repairs every stripe whose owner is gone. The caller holds no lock. */
 export function repairAbandonedStripes(table: Table): void {
-  table.locks.repairIfAbandoned(Top.CensusLock);
+  table.locks.repairIfAbandoned(Top.CountLock);
   for (let number = 0; number < table.layout.stripeCount; number++)
     table.locks.repairIfAbandoned(table.stripeAt(number));
 }

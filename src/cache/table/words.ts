@@ -38,11 +38,11 @@ export const enum Top {
   /** The `Tag` bits that any node has had, which tell what tables have been touched. */
   Uses = 8,
   /** Rises whenever a node's generation comes round, after which an old tag could be seen again. */
-  Laps,
+  GenerationWraps,
   /** Truth: the dictionary's length once it is fixed, and 0 until then. */
   DictionaryBytes,
   /** Guards `Entries`, each stripe's `Count`, the deadlines above the stripes', and the probation ring. */
-  CensusLock = 32,
+  CountLock = 32,
   Entries,
   RingStart,
   RingCount,

@@ -8,25 +8,25 @@
  */
 import type { ObjectNumber } from '../../extension/index.js';
 import { recomputeAll } from './deadlines.js';
-import { welcome } from './policy.js';
+import { recordInsertion } from './policy.js';
 import type { Table } from './table.js';
 import { Stripe, Top } from './words.js';
 
 /** Counts a new key's record, unless the cache has all it may. */
-export function admit(table: Table, head: ObjectNumber): boolean {
-  return table.locks.hold(Top.CensusLock, increment, head);
+export function countIn(table: Table, head: ObjectNumber): boolean {
+  return table.locks.hold(Top.CountLock, increment, head);
 }
 
 function increment(table: Table, head: ObjectNumber): boolean {
   if (table.words[Top.Entries] >= table.settings.maxEntries) return false;
   table.words[Top.Entries]++;
   table.words[table.stripeOf(table.hashOf(head)) + Stripe.Count]++;
-  if (table.settings.byFrequency) welcome(table, head);
+  if (table.settings.byFrequency) recordInsertion(table, head);
   return true;
 }
 
-export function dismiss(table: Table, stripe: number): void {
-  table.locks.hold(Top.CensusLock, decrement, stripe);
+export function countOut(table: Table, stripe: number): void {
+  table.locks.hold(Top.CountLock, decrement, stripe);
 }
 
 function decrement(table: Table, stripe: number): void {
@@ -39,11 +39,11 @@ export function recount(table: Table, stripe: number, count: number): void {
     table.words[Top.Entries] += count - table.words[stripe + Stripe.Count];
     table.words[stripe + Stripe.Count] = count;
   };
-  table.locks.hold(Top.CensusLock, correct, undefined);
+  table.locks.hold(Top.CountLock, correct, undefined);
 }
 
-/** The repair of the census's lock. */
-export function retakeCensus(table: Table): void {
+/** The repair of the entry count's lock. */
+export function repairCount(table: Table): void {
   let entries = 0;
   for (const stripe of table.stripes()) entries += table.words[stripe + Stripe.Count];
   table.words[Top.Entries] = entries;
