@@ -4,4 +4,4 @@ export type { Handle } from './layout/handle.js';
 export type { PoolOptions } from './layout/options.js';
 export { type MapMode, Pool } from './pool/pool.js';
 export type { JoinedScope, Scope } from './pool/scope.js';
-export type { ClassStats, PoolStats } from './upkeep/stats-types.js';
+export type { ClassStats, PoolStats } from './maintenance/stats-types.js';

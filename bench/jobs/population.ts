@@ -2,7 +2,7 @@
 import { type Draw, seeded } from '#internal/cli/random.js';
 import type { Heap } from '#internal/heap/heap.js';
 import { attach } from '#internal/pool/attachment.js';
-import { compact } from '#internal/upkeep/compact.js';
+import { compact } from '#internal/maintenance/compact.js';
 import { type Handle, Pool } from 'zsmalloc';
 import type { Chunk } from '../harness/crew.js';
 import { type Arena, larson } from './allocation.js';

@@ -2,8 +2,8 @@
 import type { Heap } from '../heap/heap.js';
 import { Header } from '../layout/words.js';
 import type { Discarder } from '../platform/discard.js';
-import type { Progress } from '../upkeep/moves.js';
-import { countDisused, packDown, releaseDisused } from '../upkeep/release.js';
+import type { Progress } from '../maintenance/moves.js';
+import { countDisused, packDown, releaseDisused } from '../maintenance/release.js';
 
 const TICK_MS = 200;
 const DISUSED_AFTER_TICKS = 5;

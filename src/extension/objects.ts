@@ -1,10 +1,10 @@
-import { finishAccess, pinnedSize, tryAccess } from '../heap/access.js';
-import { copyOut, firstPart } from '../heap/copy.js';
+import { finishAccess, pinnedSize, tryAccess } from '../heap/access/read-write.js';
+import { copyOut, firstPart } from '../heap/access/copy.js';
 import { type Heap, type Mapping, type Pin, Window } from '../heap/heap.js';
-import { map } from '../heap/mappings.js';
-import { draft, end, exists, publish } from '../heap/objects.js';
-import { locate, pin, Pinned, unpin } from '../heap/pins.js';
-import { leave } from '../heap/with-mapping.js';
+import { map } from '../heap/access/mappings.js';
+import { draft, end, exists, publish } from '../heap/handles/objects.js';
+import { locate, pin, Pinned, unpin } from '../heap/access/pins.js';
+import { leave } from '../heap/access/with-mapped.js';
 import { handleOf, hasHandle } from '../layout/handle.js';
 import { Entry, Header, Moving, Size, State } from '../layout/words.js';
 import { loadOnce } from '../platform/order.js';

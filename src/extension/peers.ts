@@ -2,7 +2,7 @@ import type { Heap } from '../heap/heap.js';
 import { Header } from '../layout/words.js';
 import type { Deadline } from '../platform/clock.js';
 import { pause } from '../sync/thread-slots.js';
-import { recover, recoverFully } from '../upkeep/recover.js';
+import { recover, recoverFully } from '../maintenance/recover.js';
 
 /** This thread among the others, and how it hears of their deaths. */
 export class Peers {

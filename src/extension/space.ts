@@ -1,12 +1,12 @@
 import type { Heap } from '../heap/heap.js';
-import { pageCount, lowWatermark, pagesFree } from '../heap/pages.js';
-import { drain, hasReadySlot, reserveSlot, trimCache } from '../heap/thread-cache.js';
-import { estimateFreeable } from '../heap/zspages.js';
+import { pageCount, lowWatermark, pagesFree } from '../heap/pages/page-allocator.js';
+import { drain, hasReadySlot, reserveSlot, trimCache } from '../heap/handles/thread-cache.js';
+import { estimateFreeable } from '../heap/pages/zspages.js';
 import { Header } from '../layout/words.js';
 import { tryReserve } from '../pool/slow-path.js';
-import { compact } from '../upkeep/compact.js';
-import { compactAhead, isSliced, slice, wantsSlice } from '../upkeep/slices.js';
-import { pageStats } from '../upkeep/stats.js';
+import { compact } from '../maintenance/compact.js';
+import { compactAhead, isSliced, slice, wantsSlice } from '../maintenance/slices.js';
+import { pageStats } from '../maintenance/stats.js';
 
 /** Names memory that is ready for the thread's next draft. */
 export type Reservation = number;

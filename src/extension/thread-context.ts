@@ -1,7 +1,7 @@
 import { ZsmallocError } from '../errors.js';
 import { transaction } from '../heap/call-guard.js';
 import type { Heap } from '../heap/heap.js';
-import { enter, isDestroyed } from '../pool/calls.js';
+import { enter, isDestroyed } from '../pool/housekeeping.js';
 import { heapOf, isOpen, Pool } from '../pool/pool.js';
 import type { Region } from './region.js';
 import { Locks } from './locks.js';

@@ -4,7 +4,7 @@
  * `free`, `read`, `write` and the mappings spell it out for themselves.
  */
 import type { Heap } from './heap.js';
-import { trimCache } from './thread-cache.js';
+import { trimCache } from './handles/thread-cache.js';
 
 /** Runs `body(owner, argument)`. It takes those so that callers need no closure. */
 export function guard<O, A, R>(heap: Heap, body: (owner: O, argument: A) => R, owner: O, argument: A): R {

@@ -1,6 +1,6 @@
 /**
  * `malloc`, `put`, `free` and `unmap` when nothing is unusual. Each either does the whole job or changes nothing
- * and leaves it to the general code in `objects.ts`, `scopes.ts` or `mappings.ts`, of which it is a flattened copy.
+ * and leaves it to the general code in `objects.ts`, `lifecycle.ts` or `mappings.ts`, of which it is a flattened copy.
  *
  * With the helpers called rather than spelled out, V8's inlining budget runs out, the handle is boxed,
  * and a pair takes twice as long.
@@ -9,11 +9,11 @@ import type { Handle } from '../layout/handle.js';
 import { Entry, Header, Member, type ScopeIndex, ScopeRow, Size, State } from '../layout/words.js';
 import { loadOnce, storeRelease } from '../platform/order.js';
 import { Lock } from '../sync/lock.js';
-import { copyIn } from './copy.js';
+import { copyIn } from './access/copy.js';
 import { type Heap, Limit, Lookup } from './heap.js';
-import { replaceStolenSlot } from './objects.js';
-import { locateNew, Pinned, freeIfUnpinned, unpin } from './pins.js';
-import { keep, trimCache } from './thread-cache.js';
+import { replaceStolenSlot } from './handles/objects.js';
+import { locateNew, Pinned, freeIfUnpinned, unpin } from './access/pins.js';
+import { keep, trimCache } from './handles/thread-cache.js';
 
 /** Returns 0 if the size is bad, the cache is empty, or the call needs `enter`. */
 export function allocateFast(heap: Heap, size: number): Handle | 0 {
@@ -32,7 +32,7 @@ export function allocateFast(heap: Heap, size: number): Handle | 0 {
   // The commit. A thread that dies before it leaves an idle entry that names its thread slot.
   words[at] = generation | State.Live;
   const handle = (((generation >>> State.GenerationShift) | (2 ** 20)) * 2 ** 32 + entry) as Handle;
-  // Again after the commit, for a thief at work: see `upkeep/steal.ts`.
+  // Again after the commit, for a thief at work: see `maintenance/steal.ts`.
   if (words[(at + Entry.Location) | 0] > 0) return handle;
   heap.unfinished++;
   heap.unconfirmed = handle;

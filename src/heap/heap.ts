@@ -20,7 +20,7 @@ import { idOf, type ThreadTable } from '../sync/thread-table.js';
 import type { Locker } from '../sync/lock.js';
 import type { Registration } from '../sync/thread-slots.js';
 import { IndexSet } from './index-set.js';
-import { RunTree } from './run-tree.js';
+import { RunTree } from './pages/run-tree.js';
 
 /** Node 20 allows no view over 4 GiB, so the pages are seen through windows of 2^26 locations, 1 GiB. */
 export const enum Window {

@@ -158,7 +158,7 @@ export const enum Owner {
 export const enum Entry {
   /** Truth: see `State`. */
   State,
-  /** Truth: the location, or 0 for none. Changes only under the lock of the slot's class. See also `upkeep/steal.ts`. */
+  /** Truth: the location, or 0 for none. Changes only under the lock of the slot's class. See also `maintenance/steal.ts`. */
   Location,
   /** The size that was asked for, and `Size` flags. In a thread's cache: the next cached entry, inverted and so negative. */
   Size,

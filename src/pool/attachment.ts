@@ -2,15 +2,15 @@
 import { headerOf, readPlan } from '../layout/header.js';
 import { guard, requestRecovery } from '../heap/call-guard.js';
 import { Heap } from '../heap/heap.js';
-import { allMappings, close } from '../heap/mappings.js';
-import { closeScopesOf } from '../heap/scopes.js';
+import { allMappings, close } from '../heap/access/mappings.js';
+import { closeScopesOf } from '../heap/scopes/lifecycle.js';
 import { Alert, Header, Thread } from '../layout/words.js';
 import { needsLivenessId } from '../platform/death-proof.js';
 import { Phase, ThreadTable } from '../sync/thread-table.js';
 import { exchangeDeathNotices } from '../sync/death-notices.js';
 import { leaveThreadSlot, takeThreadSlot } from '../sync/thread-slots.js';
-import { repair } from '../upkeep/repair.js';
-import { closedError, enter, flushCache, isDestroyed } from './calls.js';
+import { repair } from '../maintenance/repair.js';
+import { closedError, enter, flushCache, isDestroyed } from './housekeeping.js';
 
 export interface Attachment {
   /** Dropped at the last detach: a `WeakRef` keeps its target until the current task ends. */

@@ -1,5 +1,5 @@
 import { invalidArgument } from '../errors.js';
-import type { ClassStats, PoolStats } from '../upkeep/stats-types.js';
+import type { ClassStats, PoolStats } from '../maintenance/stats-types.js';
 
 interface Column {
   readonly title: string;

@@ -4,8 +4,8 @@ import { invalidArgument, show, ZsmallocError } from '../errors.js';
 import { guard } from '../heap/call-guard.js';
 import { allocateInScopeFast } from '../heap/fast-path.js';
 import type { Heap } from '../heap/heap.js';
-import { confirm, type Content, draft, invalidHandle } from '../heap/objects.js';
-import { Pinned, unpin } from '../heap/pins.js';
+import { confirm, type Content, draft, invalidHandle } from '../heap/handles/objects.js';
+import { Pinned, unpin } from '../heap/access/pins.js';
 import {
   addToScope,
   closeScope,
@@ -17,13 +17,13 @@ import {
   type NewMember,
   type ScopeName,
   scopeOfId,
-} from '../heap/scopes.js';
-import { trimCache } from '../heap/thread-cache.js';
+} from '../heap/scopes/lifecycle.js';
+import { trimCache } from '../heap/handles/thread-cache.js';
 import type { Handle } from '../layout/handle.js';
 import { INSPECT, type Inspect } from '../platform/host.js';
-import { recoverFully } from '../upkeep/recover.js';
+import { recoverFully } from '../maintenance/recover.js';
 import type { Attachment } from './attachment.js';
-import { enter, isDestroyed } from './calls.js';
+import { enter, isDestroyed } from './housekeeping.js';
 import { reserveOrThrow, outOfMemory, tryReserve, toContent } from './slow-path.js';
 
 /** A scope as any thread can use it. The handles are ordinary ones, and `pool.free` may free them early. */

@@ -3,17 +3,17 @@ import { type Bytes, objectTooLarge, toBytes, toObjectSize } from '../arguments.
 import { show, ZsmallocError } from '../errors.js';
 import { guard, transaction } from '../heap/call-guard.js';
 import type { Heap } from '../heap/heap.js';
-import { allocate, confirm, type Content, draft, invalidHandle, publish, release } from '../heap/objects.js';
-import { pageCount } from '../heap/pages.js';
-import { drain, hasReadySlot, pagesFor, reserveSlot } from '../heap/thread-cache.js';
+import { allocate, confirm, type Content, draft, invalidHandle, publish, release } from '../heap/handles/objects.js';
+import { pageCount } from '../heap/pages/page-allocator.js';
+import { drain, hasReadySlot, pagesFor, reserveSlot } from '../heap/handles/thread-cache.js';
 import type { Handle } from '../layout/handle.js';
 import { Header, Size } from '../layout/words.js';
 import { sharedText } from '../platform/text.js';
-import { compact } from '../upkeep/compact.js';
-import { recoverFully } from '../upkeep/recover.js';
-import { compactAhead } from '../upkeep/slices.js';
-import { stealSlots } from '../upkeep/steal.js';
-import { enter } from './calls.js';
+import { compact } from '../maintenance/compact.js';
+import { recoverFully } from '../maintenance/recover.js';
+import { compactAhead } from '../maintenance/slices.js';
+import { stealSlots } from '../maintenance/steal.js';
+import { enter } from './housekeeping.js';
 
 /** The bytes of a string are good until the next use of `sharedText`. */
 export function toContent(heap: Heap, given: Bytes | string): Uint8Array {

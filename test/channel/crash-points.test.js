@@ -86,7 +86,7 @@ describe.each(Object.keys(OPERATIONS))('%s', (name) => {
 
 test('a message is finished once, although the freeing of its memory throws', async () => {
   const edit = [
-    'heap/thread-cache.ts',
+    'heap/handles/thread-cache.ts',
     'if (word & Size.Scoped) leaveScope',
     'if (word === 77) throw new RangeError(); if (word & Size.Scoped) leaveScope',
   ];

@@ -4,7 +4,7 @@ import { Pool } from 'zsmalloc';
 import { SharedCache } from 'zsmalloc/cache';
 import { Channel } from 'zsmalloc/channel';
 import { startCompactor } from 'zsmalloc/compactor';
-import { releaseDisused } from '../../dist/src/upkeep/release.js';
+import { releaseDisused } from '../../dist/src/maintenance/release.js';
 import * as internals from '../support/internals.js';
 import { Header } from '../../src/layout/words.ts';
 import { bytesOf, fragment, inProcess, MiB, same, seeded, until } from '../support/helpers.js';

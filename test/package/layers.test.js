@@ -11,7 +11,7 @@ const sourceOf = (path) => readFileSync(join(root, path), 'utf8');
 const specifiersOf = (path) => [...sourceOf(path).matchAll(/(?:from |import\()'(.*?)'/g)].map(([, name]) => name);
 
 const BASE = 'errors.js arguments.js platform/';
-const POOL = `${BASE} layout/ sync/ heap/ upkeep/`;
+const POOL = `${BASE} layout/ sync/ heap/ maintenance/`;
 const STRUCTURE = `${BASE} extension/index.js`;
 const PUBLIC = 'errors.js index.js cache/index.js channel/index.js compactor/index.js';
 
@@ -31,7 +31,7 @@ const MAY_IMPORT = {
   'extension/': `${POOL} pool/`,
   'index.': `${POOL} pool/`,
   'pool/': POOL,
-  'upkeep/': POOL,
+  'maintenance/': POOL,
   'heap/': `${BASE} layout/ sync/`,
   'sync/': `${BASE} layout/`,
   'layout/': BASE,
@@ -66,6 +66,6 @@ test('at most three files lie loose', () => {
 test('only the call guard and the measured paths raise the count of unfinished work', () => {
   const files = filesIn('src').filter((file) => sourceOf(`src/${file}`).includes('unfinished++'));
   expect(files.toSorted()).toEqual(
-    ['access', 'call guard', 'fast-path', 'with-mapping'].map((name) => `heap/${name}.ts`),
+    ['access/read-write', 'access/with-mapped', 'call-guard', 'fast-path'].map((name) => `heap/${name}.ts`),
   );
 });

@@ -7,14 +7,14 @@ import { readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 
 const SOURCE = fileURLToPath(new URL('../../src', import.meta.url));
-const POOL = ['index', 'pool/pool', 'upkeep/release', 'upkeep/slices'];
+const POOL = ['index', 'pool/pool', 'maintenance/release', 'maintenance/slices'];
 
 /** `edits` are `[file, from, to]`: faults to plant. Each step of a test loads the code anew, so name only the `structures` it needs. */
 export async function bundle(edits = [], structures = ['cache', 'channel']) {
   const { build } = await import('esbuild');
   const all = [
     ['sync/lock.ts', /const SPINS = \d+/, 'const SPINS = 2'],
-    ['upkeep/steal.ts', /const PAUSE_LOADS = \d+/, 'const PAUSE_LOADS = 1'],
+    ['maintenance/steal.ts', /const PAUSE_LOADS = \d+/, 'const PAUSE_LOADS = 1'],
     ['extension/event-count.ts', /const MOST_SPINS = \d+/, 'const MOST_SPINS = 0'],
     ...edits,
   ];

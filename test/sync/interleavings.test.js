@@ -23,16 +23,16 @@ test('a seed replays the same interleaving, in which threads sleep', async () =>
 
 describe('finds a planted race, and finds it again from its seed', () => {
   test.each([
-    ['a mover that ignores pins', 'map against move', ['upkeep/moves.ts', 'isHeld ? 0 :', '']],
+    ['a mover that ignores pins', 'map against move', ['maintenance/moves.ts', 'isHeld ? 0 :', '']],
     [
       'a mover that does not flag the location',
       'write against move',
-      ['upkeep/moves.ts', 'from | Moving.Flag', 'from'],
+      ['maintenance/moves.ts', 'from | Moving.Flag', 'from'],
     ],
     [
       'pin lists that nobody reads',
       'free against unmap',
-      ['heap/pins.ts', 'status !== State.Live && isListed', 'false && isListed'],
+      ['heap/access/pins.ts', 'status !== State.Live && isListed', 'false && isListed'],
     ],
     [
       'a free that is not atomic',
@@ -51,7 +51,7 @@ describe('finds a planted race, and finds it again from its seed', () => {
     [
       'an allocation that does not look whether its scope has closed',
       'scope: close against malloc, free and keep',
-      ['heap/scopes.ts', '!== serial) return 0', '!== serial && false) return 0'],
+      ['heap/scopes/lifecycle.ts', '!== serial) return 0', '!== serial && false) return 0'],
     ],
     [
       'the same, on the fast path',

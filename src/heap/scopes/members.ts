@@ -4,9 +4,9 @@
  * An entry names its scope before its object goes live, and whoever ends the object takes the entry out before using it
  * again. So under the lock, a member that has a handle is the very object that was made in the scope.
  */
-import { type EntryIndex, Header, Member, type ScopeIndex, ScopeRow } from '../layout/words.js';
-import { locked } from '../sync/lock.js';
-import type { Heap } from './heap.js';
+import { type EntryIndex, Header, Member, type ScopeIndex, ScopeRow } from '../../layout/words.js';
+import { locked } from '../../sync/lock.js';
+import type { Heap } from '../heap.js';
 
 /** An atomic load, which pairs with the store in `unlinkMember`. */
 export function scopeOf(heap: Heap, entry: EntryIndex): ScopeIndex {

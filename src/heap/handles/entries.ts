@@ -2,10 +2,10 @@
  * The allocator of handle entries. An entry is free when its state is idle and names no thread slot.
  * Threads take them in long runs, so that few cache lines hold entries of two threads.
  */
-import { Alert, Entry, type EntryIndex, Header, State } from '../layout/words.js';
-import { locked } from '../sync/lock.js';
-import type { Heap } from './heap.js';
-import { lowestBit } from './index-set.js';
+import { Alert, Entry, type EntryIndex, Header, State } from '../../layout/words.js';
+import { locked } from '../../sync/lock.js';
+import type { Heap } from '../heap.js';
+import { lowestBit } from '../index-set.js';
 
 /** Brings this thread's spare entries up to `wanted`, or as near as the table allows. */
 export function takeSpares(heap: Heap, wanted: number): void {

@@ -1,6 +1,6 @@
 /** Copies bytes into, out of and between slots. The caller keeps each slot in place, by a pin or a lock. */
-import { type Location, Page, type PageIndex } from '../layout/words.js';
-import { type Heap, Window } from './heap.js';
+import { type Location, Page, type PageIndex } from '../../layout/words.js';
+import { type Heap, Window } from '../heap.js';
 
 /**
  * V8 copies shared memory a word at a time if both sides are equally aligned, and otherwise a byte

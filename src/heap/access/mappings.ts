@@ -1,12 +1,12 @@
 /** A thread's mappings: pins that outlast a call, each with its view, in a small hash table by entry. */
-import { show, ZsmallocError } from '../errors.js';
-import { entryOf, generationOf, type Handle } from '../layout/handle.js';
-import type { EntryIndex, Location } from '../layout/words.js';
-import { beginAccess, pinnedSize } from './access.js';
-import { transaction } from './call-guard.js';
+import { show, ZsmallocError } from '../../errors.js';
+import { entryOf, generationOf, type Handle } from '../../layout/handle.js';
+import type { EntryIndex, Location } from '../../layout/words.js';
+import { beginAccess, pinnedSize } from './read-write.js';
+import { transaction } from '../call-guard.js';
 import { copyIn, copyOut, firstPart, viewAt } from './copy.js';
-import { type Heap, Limit, type Mapping } from './heap.js';
-import { exists, invalidHandle } from './objects.js';
+import { type Heap, Limit, type Mapping } from '../heap.js';
+import { exists, invalidHandle } from '../handles/objects.js';
 import { locate, unpin } from './pins.js';
 
 /** A private copy does not refer to the buffer, yet its holder may attach again to unmap it. */

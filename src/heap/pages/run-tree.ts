@@ -2,8 +2,8 @@
  * Finds the lowest run of adjacent free pages, in time that follows the logarithm of the pool's size. It is a binary
  * tree over the blocks of the free set, with its root at 1. All of it is derived, and the caller holds the page lock.
  */
-import type { PageIndex } from '../layout/words.js';
-import { type IndexSet, lowestBit } from './index-set.js';
+import type { PageIndex } from '../../layout/words.js';
+import { type IndexSet, lowestBit } from '../index-set.js';
 
 /** A node has the lengths of three runs among its pages. */
 const enum Run {

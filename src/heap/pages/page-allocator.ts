@@ -1,9 +1,9 @@
 /** The page allocator. A page is free when its owner word is 0; the set of free pages is derived from that. */
-import { Header, Owner, Page, type PageIndex } from '../layout/words.js';
-import type { SizeClass } from '../layout/size-classes.js';
-import { locked } from '../sync/lock.js';
-import type { Heap } from './heap.js';
-import { lowestBit } from './index-set.js';
+import { Header, Owner, Page, type PageIndex } from '../../layout/words.js';
+import type { SizeClass } from '../../layout/size-classes.js';
+import { locked } from '../../sync/lock.js';
+import type { Heap } from '../heap.js';
+import { lowestBit } from '../index-set.js';
 import { runStarts, type RunTree } from './run-tree.js';
 
 /** How many blocks of 32 pages are searched for a run of adjacent ones. */

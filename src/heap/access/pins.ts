@@ -8,14 +8,14 @@
  * A pinner announces itself and then reads the location; a mover flags the location and then looks
  * for pins. All four steps are atomic, so at least one of the two sees the other.
  */
-import { show, ZsmallocError } from '../errors.js';
-import { isLive } from '../layout/handle.js';
-import { Entry, type EntryIndex, type Location, type ThreadSlot, State, Thread } from '../layout/words.js';
-import { loadOnce } from '../platform/order.js';
-import { locked } from '../sync/lock.js';
-import type { Heap, Pin } from './heap.js';
-import { keep, trimCache } from './thread-cache.js';
-import { takeSlot, zspageWithSpace } from './zspages.js';
+import { show, ZsmallocError } from '../../errors.js';
+import { isLive } from '../../layout/handle.js';
+import { Entry, type EntryIndex, type Location, type ThreadSlot, State, Thread } from '../../layout/words.js';
+import { loadOnce } from '../../platform/order.js';
+import { locked } from '../../sync/lock.js';
+import type { Heap, Pin } from '../heap.js';
+import { keep, trimCache } from '../handles/thread-cache.js';
+import { takeSlot, zspageWithSpace } from '../pages/zspages.js';
 
 export const enum Pinned {
   No = 0,

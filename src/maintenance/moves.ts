@@ -2,9 +2,9 @@
  * The steps of compaction. Zspages are put on their class's draining list, the handle table is swept for the objects in
  * them, and those move a batch at a time. The list is only advice, so any number of threads may compact at once, or die at it.
  */
-import { copySlot } from '../heap/copy.js';
+import { copySlot } from '../heap/access/copy.js';
 import type { Heap } from '../heap/heap.js';
-import { isPinned } from '../heap/pins.js';
+import { isPinned } from '../heap/access/pins.js';
 import {
   countVacated,
   emptySlots,
@@ -14,7 +14,7 @@ import {
   openZspage,
   takeSlot,
   vacateSlot,
-} from '../heap/zspages.js';
+} from '../heap/pages/zspages.js';
 import { fullnessGroup, type SizeClass } from '../layout/size-classes.js';
 import {
   Class,

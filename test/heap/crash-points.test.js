@@ -257,7 +257,7 @@ describe('a thread killed at every store', () => {
   });
 
   test('the rig notices a repair that is left out', async () => {
-    const broken = await bundle([['upkeep/repair.ts', 'repairPages(heap);', ';']]);
+    const broken = await bundle([['maintenance/repair.ts', 'repairPages(heap);', ';']]);
     expect(() => killEverywhere('put into a new zspage of scattered pages', broken)).toThrow(/stopped at step/);
   });
 });

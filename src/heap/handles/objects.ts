@@ -1,11 +1,11 @@
 /** An object's life: it takes a ready entry, gets a handle, and ends. Each change of state is one store. */
-import { show, ZsmallocError } from '../errors.js';
-import { entryOf, generationOf, type Handle, handleOf, isLive } from '../layout/handle.js';
-import { Entry, type EntryIndex, Size, State } from '../layout/words.js';
-import { loadOnce, storeRelease } from '../platform/order.js';
-import { copyIn, zero } from './copy.js';
-import type { Heap } from './heap.js';
-import { idleAfter, locateNew, pin, Pinned, freeIfUnpinned, unpin } from './pins.js';
+import { show, ZsmallocError } from '../../errors.js';
+import { entryOf, generationOf, type Handle, handleOf, isLive } from '../../layout/handle.js';
+import { Entry, type EntryIndex, Size, State } from '../../layout/words.js';
+import { loadOnce, storeRelease } from '../../platform/order.js';
+import { copyIn, zero } from '../access/copy.js';
+import type { Heap } from '../heap.js';
+import { idleAfter, locateNew, pin, Pinned, freeIfUnpinned, unpin } from '../access/pins.js';
 import { keep, popReady } from './thread-cache.js';
 
 export function invalidHandle(heap: Heap, handle: unknown): ZsmallocError {

@@ -3,14 +3,14 @@
  * own call was cut short by an exception cleans up after itself in the same way.
  */
 import { guard } from '../heap/call-guard.js';
-import { limitSpares } from '../heap/thread-cache.js';
+import { limitSpares } from '../heap/handles/thread-cache.js';
 import type { Heap } from '../heap/heap.js';
-import { allMappings, mappingOf, retire } from '../heap/mappings.js';
-import { leaveScope } from '../heap/members.js';
-import { endUnconfirmed } from '../heap/objects.js';
-import { pinListOf, Pinned, freeIfUnpinned } from '../heap/pins.js';
-import { closeScopesOf } from '../heap/scopes.js';
-import { countVacated, vacateSlot } from '../heap/zspages.js';
+import { allMappings, mappingOf, retire } from '../heap/access/mappings.js';
+import { leaveScope } from '../heap/scopes/members.js';
+import { endUnconfirmed } from '../heap/handles/objects.js';
+import { pinListOf, Pinned, freeIfUnpinned } from '../heap/access/pins.js';
+import { closeScopesOf } from '../heap/scopes/lifecycle.js';
+import { countVacated, vacateSlot } from '../heap/pages/zspages.js';
 import { Entry, type EntryIndex, Header, Moving, type ThreadSlot, State, Thread } from '../layout/words.js';
 import { Deadline } from '../platform/clock.js';
 import type { SizeClass } from '../layout/size-classes.js';

@@ -1,11 +1,11 @@
 /** Reads and writes of an object's bytes, each under a pin of its own. */
-import { ZsmallocError } from '../errors.js';
-import { entryOf, generationOf, type Handle } from '../layout/handle.js';
-import { Entry, type EntryIndex, Size } from '../layout/words.js';
-import type { Text } from '../platform/text.js';
+import { ZsmallocError } from '../../errors.js';
+import { entryOf, generationOf, type Handle } from '../../layout/handle.js';
+import { Entry, type EntryIndex, Size } from '../../layout/words.js';
+import type { Text } from '../../platform/text.js';
 import { copyIn, copyOut } from './copy.js';
-import type { Heap, Pin } from './heap.js';
-import { invalidHandle } from './objects.js';
+import type { Heap, Pin } from '../heap.js';
+import { invalidHandle } from '../handles/objects.js';
 import { locate, pin, Pinned, unpin } from './pins.js';
 
 /** Pins a user's object or throws. The call counts as unfinished until `finishAccess`. */

@@ -3,12 +3,12 @@
  * derived word that it has not written itself, so a recovering thread that dies in turn does no harm.
  */
 import { requestRecovery } from '../heap/call-guard.js';
-import { setEntriesTaken } from '../heap/entries.js';
+import { setEntriesTaken } from '../heap/handles/entries.js';
 import type { Heap } from '../heap/heap.js';
-import { relinkMembers } from '../heap/members.js';
-import { releaseRun, setPagesUsed } from '../heap/pages.js';
-import { relistRows } from '../heap/scopes.js';
-import { formatZspage, link, slotBitsOf, slotNumber } from '../heap/zspages.js';
+import { relinkMembers } from '../heap/scopes/members.js';
+import { releaseRun, setPagesUsed } from '../heap/pages/page-allocator.js';
+import { relistRows } from '../heap/scopes/lifecycle.js';
+import { formatZspage, link, slotBitsOf, slotNumber } from '../heap/pages/zspages.js';
 import { Class, Entry, Header, List, Moving, Page, type PageIndex, ScopeRow, State } from '../layout/words.js';
 import { fullnessGroup, type SizeClass } from '../layout/size-classes.js';
 import { locked } from '../sync/lock.js';

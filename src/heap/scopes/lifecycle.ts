@@ -1,14 +1,14 @@
 /** A scope's life: it opens, gains and loses members, and closes. `members.ts` has its list. */
-import { entryOf, generationOf, type Handle, hasHandle } from '../layout/handle.js';
-import { MAX_SCOPES } from '../layout/header.js';
-import { Entry, type EntryIndex, Header, type ScopeIndex, ScopeRow, Size, State } from '../layout/words.js';
-import { ownIdentity } from '../platform/death-proof.js';
-import { locked } from '../sync/lock.js';
-import { type Heap, Limit } from './heap.js';
+import { entryOf, generationOf, type Handle, hasHandle } from '../../layout/handle.js';
+import { MAX_SCOPES } from '../../layout/header.js';
+import { Entry, type EntryIndex, Header, type ScopeIndex, ScopeRow, Size, State } from '../../layout/words.js';
+import { ownIdentity } from '../../platform/death-proof.js';
+import { locked } from '../../sync/lock.js';
+import { type Heap, Limit } from '../heap.js';
 import { linkMember, scopeOf, unlinkMember } from './members.js';
-import { allocate, exists, revokeHandle, publish } from './objects.js';
-import { idleAfter, freeIfUnpinned } from './pins.js';
-import { keep, trimCache } from './thread-cache.js';
+import { allocate, exists, revokeHandle, publish } from '../handles/objects.js';
+import { idleAfter, freeIfUnpinned } from '../access/pins.js';
+import { keep, trimCache } from '../handles/thread-cache.js';
 
 /** One use of a row. A row whose serials are spent is not used again, so no id ever comes round. */
 export interface ScopeName {

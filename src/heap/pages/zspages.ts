@@ -4,11 +4,11 @@
  * Each page has a bit for each slot that starts in it, set while the slot is empty. For a class:
  *   SlotsTaken = Σ Used over its zspages = the entries whose location lies in them
  */
-import { Class, List, type Location, Page, type PageIndex } from '../layout/words.js';
-import { freeablePages, fullnessGroup, type SizeClass } from '../layout/size-classes.js';
-import type { Heap } from './heap.js';
-import { lowestBit } from './index-set.js';
-import { releasePages, takePages } from './pages.js';
+import { Class, List, type Location, Page, type PageIndex } from '../../layout/words.js';
+import { freeablePages, fullnessGroup, type SizeClass } from '../../layout/size-classes.js';
+import type { Heap } from '../heap.js';
+import { lowestBit } from '../index-set.js';
+import { releasePages, takePages } from './page-allocator.js';
 
 export function slotBitsOf(heap: Heap, page: PageIndex): number {
   return heap.layout.slotBits + page * heap.layout.slotWordsPerPage;

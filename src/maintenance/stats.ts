@@ -5,8 +5,8 @@ import { Entry, Header, List, Member, Moving, Page, ScopeRow, Size, State, Threa
 import { freeablePages, fullnessGroup, type SizeClass } from '../layout/size-classes.js';
 import type { ClassStats, PoolStats } from './stats-types.js';
 import { Phase } from '../sync/thread-table.js';
-import { sizeIfLive } from '../heap/objects.js';
-import { chainLength } from '../heap/pages.js';
+import { sizeIfLive } from '../heap/handles/objects.js';
+import { chainLength } from '../heap/pages/page-allocator.js';
 
 export function collectStats(heap: Heap): PoolStats {
   const { words, geometry } = heap;

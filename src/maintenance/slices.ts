@@ -4,8 +4,8 @@
  * another quarter of the reserve. The stage and the cursor are only advice: a race repeats or skips a little work.
  */
 import type { Heap } from '../heap/heap.js';
-import { lowWatermark, pagesFree } from '../heap/pages.js';
-import { emptySlots, estimateFreeable } from '../heap/zspages.js';
+import { lowWatermark, pagesFree } from '../heap/pages/page-allocator.js';
+import { emptySlots, estimateFreeable } from '../heap/pages/zspages.js';
 import { freeablePages, type SizeClass } from '../layout/size-classes.js';
 import { Class, Header } from '../layout/words.js';
 import { isDraining, Mover, type Progress } from './moves.js';

@@ -4,14 +4,21 @@
  *
  *   cacheLoad = Σ cost of its class, over the ready entries ≤ cacheBudget
  */
-import { Entry, type EntryIndex, Header, type PageIndex, Size } from '../layout/words.js';
-import type { SizeClass } from '../layout/size-classes.js';
-import { locked } from '../sync/lock.js';
+import { Entry, type EntryIndex, Header, type PageIndex, Size } from '../../layout/words.js';
+import type { SizeClass } from '../../layout/size-classes.js';
+import { locked } from '../../sync/lock.js';
 import { returnSpares, spareAllowance, takeSpares } from './entries.js';
-import { type Heap, Limit } from './heap.js';
-import { leaveScope } from './members.js';
-import { lowWatermark, pagesFree } from './pages.js';
-import { countVacated, fullestWithSpace, openZspage, takeSlots, vacateSlot, zspageWithSpace } from './zspages.js';
+import { type Heap, Limit } from '../heap.js';
+import { leaveScope } from '../scopes/members.js';
+import { lowWatermark, pagesFree } from '../pages/page-allocator.js';
+import {
+  countVacated,
+  fullestWithSpace,
+  openZspage,
+  takeSlots,
+  vacateSlot,
+  zspageWithSpace,
+} from '../pages/zspages.js';
 
 const SHORT_BATCH = 32;
 /** Mixed work seldom refills a class this often with no flush. */

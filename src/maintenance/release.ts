@@ -4,7 +4,7 @@
  */
 import type { Heap } from '../heap/heap.js';
 import { lowestBit } from '../heap/index-set.js';
-import { moveToList } from '../heap/zspages.js';
+import { moveToList } from '../heap/pages/zspages.js';
 import type { SizeClass } from '../layout/size-classes.js';
 import { Header, List, Page, type PageIndex } from '../layout/words.js';
 import type { Discarder } from '../platform/discard.js';

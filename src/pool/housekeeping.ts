@@ -2,11 +2,11 @@
 import { show, ZsmallocError } from '../errors.js';
 import { guard } from '../heap/call-guard.js';
 import type { Heap } from '../heap/heap.js';
-import { drain, trimToBudget } from '../heap/thread-cache.js';
+import { drain, trimToBudget } from '../heap/handles/thread-cache.js';
 import { Alert, Header } from '../layout/words.js';
 import { publishLivenessId } from '../sync/thread-slots.js';
-import { recover } from '../upkeep/recover.js';
-import { countSlowCall } from '../upkeep/steal.js';
+import { recover } from '../maintenance/recover.js';
+import { countSlowCall } from '../maintenance/steal.js';
 
 /** Begins a call. The one test covers all that is unusual: an alert, unfinished work, no liveness id. */
 export function enter(heap: Heap): Heap {

@@ -7,7 +7,7 @@
  * the thief lets microseconds pass between its two steps. If even that fails, `locate` finds the object a slot.
  */
 import type { Heap } from '../heap/heap.js';
-import { countVacated, vacateSlot } from '../heap/zspages.js';
+import { countVacated, vacateSlot } from '../heap/pages/zspages.js';
 import type { SizeClass } from '../layout/size-classes.js';
 import { Alert, Entry, type EntryIndex, Header, Moving, State } from '../layout/words.js';
 import { now } from '../platform/clock.js';

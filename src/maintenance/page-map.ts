@@ -1,5 +1,5 @@
 import type { Heap } from '../heap/heap.js';
-import { pageCount } from '../heap/pages.js';
+import { pageCount } from '../heap/pages/page-allocator.js';
 import { Header, Page } from '../layout/words.js';
 
 /** For each page: 0 if it is free, or else how full its zspage is, from 1 to 100. It takes no lock. */

@@ -1,7 +1,7 @@
 /** `withMapped`: a mapping that lasts as long as a function, or as the promise that it returns. */
-import { isThenable } from '../arguments.js';
-import type { Handle } from '../layout/handle.js';
-import type { Heap, Mapping } from './heap.js';
+import { isThenable } from '../../arguments.js';
+import type { Handle } from '../../layout/handle.js';
+import type { Heap, Mapping } from '../heap.js';
 import { close, map } from './mappings.js';
 
 export function withMapping<T>(heap: Heap, handle: Handle, writable: boolean, fn: (view: Uint8Array) => T): T {
