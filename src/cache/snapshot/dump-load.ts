@@ -4,11 +4,11 @@ import { hasCode, invalidArgument } from '../../errors.js';
 import { yieldToEventLoop } from '../../platform/clock.js';
 import { LargeValue } from '../records/large-value.js';
 import type { CacheRecord } from '../records/record.js';
-import { type Collector, SnapshotReader } from '../snapshot/reader.js';
-import { SnapshotWriter } from '../snapshot/writer.js';
+import { type Collector, SnapshotReader } from './reader.js';
+import { SnapshotWriter } from './writer.js';
 import { isDue, type Table } from '../table/table.js';
-import type { Access } from './access.js';
-import type { SnapshotSource, SnapshotStream } from './snapshot-types.js';
+import type { Access } from '../operations/access.js';
+import type { SnapshotSource, SnapshotStream } from './types.js';
 
 const SKIP: Collector = { push: (): void => {}, take: (): undefined => undefined };
 

@@ -1,23 +1,23 @@
 /// <reference lib="esnext.disposable" preserve="true" />
-import { type Bytes, toBytes, toFunction } from '../../arguments.js';
-import { refuseConstruction, ZsmallocError } from '../../errors.js';
-import { Region, type Pool } from '../../extension/index.js';
-import { INSPECT, type Inspect } from '../../platform/host.js';
-import { checkIndex, collectCacheStats } from '../calls/inspect.js';
-import { AS_TEXT, Found } from '../calls/read.js';
-import type { SharedCacheStats } from '../calls/stats-types.js';
-import { Outcome } from '../calls/store.js';
-import { toPrefix } from '../records/key.js';
-import { valueLength } from '../records/value.js';
-import { type SetOptions, type SharedCacheOptions, toCacheSettings, ttlOf } from '../table/options.js';
-import { sweepIndex } from '../table/repair.js';
-import { CACHE, createRegion, Top } from '../table/words.js';
-import { Access, expiryAfter } from './access.js';
-import { giveUpAllLoads, giveUpLoads } from './loads.js';
-import type { Namespace, NamespaceOptions } from './namespace-types.js';
-import { View } from './namespace.js';
-import type { SnapshotSource } from './snapshot-types.js';
-import { dump, load } from './snapshots.js';
+import { type Bytes, toBytes, toFunction } from '../arguments.js';
+import { refuseConstruction, ZsmallocError } from '../errors.js';
+import { Region, type Pool } from '../extension/index.js';
+import { INSPECT, type Inspect } from '../platform/host.js';
+import { checkIndex, collectCacheStats } from './operations/inspect.js';
+import { AS_TEXT, Found } from './operations/read.js';
+import type { SharedCacheStats } from './operations/stats-types.js';
+import { Outcome } from './operations/store.js';
+import { toPrefix } from './records/key.js';
+import { valueLength } from './records/value.js';
+import { type SetOptions, type SharedCacheOptions, toCacheSettings, ttlOf } from './table/options.js';
+import { sweepIndex } from './table/repair.js';
+import { CACHE, createRegion, Top } from './table/words.js';
+import { Access, expiryAfter } from './operations/access.js';
+import { giveUpAllLoads, giveUpLoads } from './namespace/loads.js';
+import type { Namespace, NamespaceOptions } from './namespace/types.js';
+import { View } from './namespace/namespace.js';
+import type { SnapshotSource } from './snapshot/types.js';
+import { dump, load } from './snapshot/dump-load.js';
 
 export type { Pool };
 

@@ -3,17 +3,17 @@ import { show, ZsmallocError } from '../../errors.js';
 import { yieldToEventLoop } from '../../platform/clock.js';
 import { loadOnce } from '../../platform/order.js';
 import { textOf } from '../../platform/text.js';
-import { Found } from '../calls/read.js';
-import { Outcome } from '../calls/store.js';
+import { Found } from '../operations/read.js';
+import { Outcome } from '../operations/store.js';
 import { checkKey, toPrefix } from '../records/key.js';
 import type { CacheRecord } from '../records/record.js';
 import { type SetOptions, toTtl, ttlOf } from '../table/options.js';
 import { Top } from '../table/words.js';
-import { type Access, expiryAfter } from './access.js';
+import { type Access, expiryAfter } from '../operations/access.js';
 import { decode, encode, type Encoding, toEncodings } from './encodings.js';
 import { AGAIN, type Order, readOrLoad } from './loads.js';
 import { LocalCopies } from './local-copies.js';
-import type { FetchOptions, Namespace, NamespaceOptions } from './namespace-types.js';
+import type { FetchOptions, Namespace, NamespaceOptions } from './types.js';
 
 export class View<T> implements Namespace<T> {
   readonly #access: Access;

@@ -7,13 +7,13 @@ import { show, ZsmallocError } from '../../errors.js';
 import { onAbort } from '../../platform/abort.js';
 import { after, now } from '../../platform/clock.js';
 import { sharedText } from '../../platform/text.js';
-import { type Claim, loaderOf, readOrClaim, releaseClaim, underLock } from '../calls/claims.js';
-import { Found } from '../calls/read.js';
-import { isExpected, type Expected } from '../calls/store.js';
+import { type Claim, loaderOf, readOrClaim, releaseClaim, underLock } from '../operations/claims.js';
+import { Found } from '../operations/read.js';
+import { isExpected, type Expected } from '../operations/store.js';
 import { loadEventOf, changeCount, sweepMarkers } from '../table/markers.js';
 import { followRecoveries } from '../table/repair.js';
 import type { Table } from '../table/table.js';
-import { type Access, expiryAfter } from './access.js';
+import { type Access, expiryAfter } from '../operations/access.js';
 
 /** What a load made, encoded. `undefined` is a load that found nothing, and `AGAIN` says to look in the cache again. */
 export type Loaded = Uint8Array<ArrayBuffer> | undefined | typeof AGAIN;

@@ -1,7 +1,7 @@
 /** How a namespace turns its values into what the cache stores, and back. */
 import { toBytes } from '../../arguments.js';
 import { invalidArgument, printable, show, ZsmallocError } from '../../errors.js';
-import type { Codec } from './namespace-types.js';
+import type { Codec } from './types.js';
 
 type Stored = string | Uint8Array<ArrayBuffer>;
 

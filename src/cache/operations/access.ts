@@ -1,10 +1,10 @@
 import type { Bytes } from '../../arguments.js';
 import { corrupt, hasCode, show, ZsmallocError } from '../../errors.js';
 import { type Region, type Extension, ThreadContext } from '../../extension/index.js';
-import { underLock } from '../calls/claims.js';
-import { type AS_TEXT, expiryOfKey, Found, load, peek, read, type Target } from '../calls/read.js';
-import { Action, apply, type Expected, fullError, isExpected, Outcome, refuseOversize } from '../calls/store.js';
-import { advance, type Copy, copyRecords, type Cursor, listKeys, removeAll } from '../calls/walk.js';
+import { underLock } from './claims.js';
+import { type AS_TEXT, expiryOfKey, Found, load, peek, read, type Target } from './read.js';
+import { Action, apply, type Expected, fullError, isExpected, Outcome, refuseOversize } from './store.js';
+import { advance, type Copy, copyRecords, type Cursor, listKeys, removeAll } from './walk.js';
 import { type Sweep, sweepStripe } from '../eviction/expiry.js';
 import { keyOf } from '../records/key.js';
 import type { CacheRecord } from '../records/record.js';

@@ -3,7 +3,7 @@
  * before it unlinks the record, and `Top.GenerationWraps` rises before any tag can come round again.
  */
 import { loadOnce } from '../../platform/order.js';
-import { countHit } from '../calls/read.js';
+import { countHit } from '../operations/read.js';
 import { isDue, type Table } from '../table/table.js';
 import { Node, Top } from '../table/words.js';
 
