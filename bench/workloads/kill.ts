@@ -45,5 +45,5 @@ export async function kill(report: Report, plan: Plan): Promise<void> {
 
 /** As `stats().threads > 1`, without its sweep of the objects. */
 function hasCompany(pool: Pool): boolean {
-  return (attach(pool.buffer).heap as Heap).threads.claim(2).phase !== Phase.Vacant;
+  return (attach(pool.buffer).heap as Heap).threads.ownershipOf(2).phase !== Phase.Vacant;
 }
