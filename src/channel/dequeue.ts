@@ -89,7 +89,7 @@ export function copyOf({ objects, pool }: Queue, { object, tag }: Delivery): Mes
   const bytes = text?.scratchFor(size) ?? new Uint8Array(size);
   const held = objects.pin(object, tag & Generation.Mask);
   if (held === 0) throw corrupt(pool.name, `a message is in object ${object}, which was freed through the pool`);
-  objects.copyOut(objects.placeOf(object), 0, size, bytes, 0);
+  objects.copyOut(objects.locationOf(object), 0, size, bytes, 0);
   objects.unpin(object, held);
   return text?.decode(bytes, size) ?? bytes;
 }

@@ -39,7 +39,7 @@ function attemptReceive(context: ThreadContext<Queue>, isStale: boolean): Messag
 /** If even this fails, the in-flight slot names a delivery that is over, and the thread's next scan for dead threads puts the message back. */
 function giveBack(context: ThreadContext<Queue>, delivery: Delivery): void {
   try {
-    context.settle(refuse, delivery);
+    context.cleanUp(refuse, delivery);
   } catch {
     // The caller has an error of its own to report.
   }
@@ -109,7 +109,7 @@ class Consumer {
 
   /** Finishes the last message, and takes no other. */
   acknowledge(): void {
-    this.#context.settle(acknowledge, this.delivery);
+    this.#context.cleanUp(acknowledge, this.delivery);
   }
 
   /** A message that is still held is delivered again. */

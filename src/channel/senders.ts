@@ -62,7 +62,7 @@ class WaitingSend {
   /** Gives up the turn, if it has that. */
   readonly end = (): void => {
     try {
-      if (this.#claim?.isOverdue) this.#context.settle(leaveTurn, undefined);
+      if (this.#claim?.isOverdue) this.#context.cleanUp(leaveTurn, undefined);
     } catch {
       // The turn lapses by itself, and the caller must learn whether its message was sent.
     }

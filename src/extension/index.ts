@@ -12,7 +12,7 @@ export { Region, type Kind } from './region.js';
 export { EventCount, WAIT } from './event-count.js';
 export { type Attempt, WaitQueue } from './wait-queue.js';
 export type { Locks } from './locks.js';
-export { Generation, type Loan, type ObjectNumber, type Objects, type Place } from './objects.js';
+export { Generation, type Loan, type ObjectNumber, type Objects, type Location } from './objects.js';
 export type { Peers } from './peers.js';
 export { NO_RESERVATION, type Space, type Reservation } from './space.js';
 export { type Extension, ThreadContext } from './thread-context.js';

@@ -15,15 +15,15 @@ import type { Reservation } from './space.js';
 export type ObjectNumber = number;
 
 /** Where a pinned object lies. */
-export type Place = number;
+export type Location = number;
 
-export interface Look {
-  place: Place;
+export interface DirectView {
+  location: Location;
   view: DataView;
   start: number;
   size: number;
   /** How many of its bytes, up to a page, lie together from `start` of `view`. */
-  together: number;
+  contiguous: number;
 }
 
 export interface Loan {
@@ -49,14 +49,14 @@ export class Objects {
   readonly #heap: Heap;
   readonly #views: readonly DataView[];
   readonly #slicers: readonly (Utf8Slicer | undefined)[];
-  readonly #look: Look;
-  #places: Int32Array = new Int32Array(0);
+  readonly #directView: DirectView;
+  #locations: Int32Array = new Int32Array(0);
 
   constructor(heap: Heap) {
     this.#heap = heap;
     this.#views = heap.windows.map(({ byteOffset, length }) => new DataView(heap.buffer, byteOffset, length));
     this.#slicers = heap.windows.map(slicerOf);
-    this.#look = { place: 0, view: this.#views[0], start: 0, size: 0, together: 0 };
+    this.#directView = { location: 0, view: this.#views[0], start: 0, size: 0, contiguous: 0 };
   }
 
   /** No object has ever had a higher number. */
@@ -122,11 +122,11 @@ export class Objects {
   }
 
   /** As `pin`, in a call guard of its own: for a measured path that reads one object after `ThreadContext.enter`, with no `call`. */
-  pinBriefly(object: ObjectNumber, generation: number): Pin {
+  pinOutsideCall(object: ObjectNumber, generation: number): Pin {
     return tryAccess(this.#heap, object, generation);
   }
 
-  unpinBriefly(object: ObjectNumber, held: Pin): void {
+  unpinOutsideCall(object: ObjectNumber, held: Pin): void {
     finishAccess(this.#heap, object, held);
   }
 
@@ -144,20 +144,20 @@ export class Objects {
     leave(this.#heap, loan as Mapping);
   }
 
-  placeOf(pinned: ObjectNumber): Place {
+  locationOf(pinned: ObjectNumber): Location {
     return locate(this.#heap, pinned);
   }
 
   /** Where an object lay a moment ago, with no pin. It is good only for `touch`. */
-  guessPlace(object: ObjectNumber): Place {
+  guessLocation(object: ObjectNumber): Location {
     return this.#heap.words[this.#heap.entryRecord(object) + Entry.Location] & Moving.LocationMask;
   }
 
   /** Starts the loads that pinning `object` and reading at `place` will need. The caller keeps the result somewhere. */
-  touch(object: ObjectNumber, place: Place): number {
+  touch(object: ObjectNumber, location: Location): number {
     const heap = this.#heap;
-    const window = heap.windows[place >> Window.Shift];
-    const start = (place & Window.Mask) << 4;
+    const window = heap.windows[location >> Window.Shift];
+    const start = (location & Window.Mask) << 4;
     return window[start] ^ window[Math.min(start + 64, window.length - 1)] ^ heap.words[heap.entryRecord(object)];
   }
 
@@ -174,53 +174,54 @@ export class Objects {
   ): ObjectNumber[] {
     const { words, entries, windows, pageSize } = this.#heap;
     const moves = Atomics.load(words, Header.Moves);
-    if (this.#places.length < objects.length) this.#places = new Int32Array(2 * objects.length);
-    const places = this.#places;
+    if (this.#locations.length < objects.length) this.#locations = new Int32Array(2 * objects.length);
+    const locations = this.#locations;
     let sum = 0;
     for (let i = 0; i < objects.length; i++) {
-      places[i] = loadOnce(words, (entries + objects[i] * Entry.Words + Entry.Location) | 0) & Moving.LocationMask;
+      locations[i] = loadOnce(words, (entries + objects[i] * Entry.Words + Entry.Location) | 0) & Moving.LocationMask;
     }
-    for (let i = 0; i < objects.length; i++) sum ^= windows[places[i] >> Window.Shift][(places[i] & Window.Mask) << 4];
+    for (let i = 0; i < objects.length; i++)
+      sum ^= windows[locations[i] >> Window.Shift][(locations[i] & Window.Mask) << 4];
     // The store keeps that loop from being optimized away.
-    this.#look.size = sum;
+    this.#directView.size = sum;
     const left: ObjectNumber[] = [];
     for (let i = 0; i < objects.length; i++) {
-      const place = places[i];
-      const isInPage = ((place << 4) & (pageSize - 1)) + bytes <= pageSize;
-      if (!isInPage || test(this.#views[place >> Window.Shift], (place & Window.Mask) << 4, argument))
+      const location = locations[i];
+      const isInPage = ((location << 4) & (pageSize - 1)) + bytes <= pageSize;
+      if (!isInPage || test(this.#views[location >> Window.Shift], (location & Window.Mask) << 4, argument))
         left.push(objects[i]);
     }
     // A read-modify-write, so that no processor lets the reads above come after it.
     return Atomics.add(words, Header.Moves, 0) === moves ? left : objects;
   }
 
-  copyOut(place: Place, offset: number, length: number, target: Uint8Array, at: number): void {
-    copyOut(this.#heap, place, offset, length, target, at);
+  copyOut(location: Location, offset: number, length: number, target: Uint8Array, at: number): void {
+    copyOut(this.#heap, location, offset, length, target, at);
   }
 
   /** Where a pinned object can be read in place. The result is good until the next call of this. */
-  look(pinned: ObjectNumber): Look {
+  directView(pinned: ObjectNumber): DirectView {
     const heap = this.#heap;
-    const look = this.#look;
+    const result = this.#directView;
     const at = (heap.entries + pinned * Entry.Words) | 0;
     const found = loadOnce(heap.words, (at + Entry.Location) | 0);
-    const place = found > 0 ? found : locate(heap, pinned);
+    const location = found > 0 ? found : locate(heap, pinned);
     const size = heap.words[(at + Entry.Size) | 0] & Size.Mask;
-    const view = this.#views[place >> Window.Shift];
-    if (look.view !== view) look.view = view;
-    look.place = place;
-    look.start = (place & Window.Mask) << 4;
-    look.size = size;
-    look.together =
-      ((place << 4) & (heap.pageSize - 1)) + size <= heap.pageSize
+    const view = this.#views[location >> Window.Shift];
+    if (result.view !== view) result.view = view;
+    result.location = location;
+    result.start = (location & Window.Mask) << 4;
+    result.size = size;
+    result.contiguous =
+      ((location << 4) & (heap.pageSize - 1)) + size <= heap.pageSize
         ? size
-        : firstPart(heap, place, Math.min(size, heap.pageSize));
-    return look;
+        : firstPart(heap, location, Math.min(size, heap.pageSize));
+    return result;
   }
 
   /** Decodes UTF-8 that lies together in a pinned object, or returns `undefined` where that needs a private copy. */
-  decode(place: Place, offset: number, length: number): string | undefined {
-    const start = ((place & Window.Mask) << 4) + offset;
-    return this.#slicers[place >> Window.Shift]?.utf8Slice(start, start + length);
+  decode(location: Location, offset: number, length: number): string | undefined {
+    const start = ((location & Window.Mask) << 4) + offset;
+    return this.#slicers[location >> Window.Shift]?.utf8Slice(start, start + length);
   }
 }

@@ -67,7 +67,7 @@ export class ThreadContext<State> {
     heapOf(this.pool);
   }
 
-  /** Begins a call whose only work on the pool is `Objects.pinBriefly`. */
+  /** Begins a call whose only work on the pool is `Objects.pinOutsideCall`. */
   enter(): void {
     enter(heapOf(this.pool));
   }
@@ -85,7 +85,7 @@ export class ThreadContext<State> {
    * As `call`, to give up what the thread holds. It works after this context's `detach` too, while the thread has another.
    * After the last, or `destroy`, it does nothing, since the thread holds nothing any more.
    */
-  settle<A>(body: (state: State, argument: A) => unknown, argument: A): void {
+  cleanUp<A>(body: (state: State, argument: A) => unknown, argument: A): void {
     if (!this.#heap.hasLeft && !isDestroyed(this.#heap)) this.#run(enter(this.#heap), body, argument, undefined);
   }
 

@@ -8,8 +8,8 @@ test('deletePrefix misses no key when a mover dies at any store, and its old slo
   // The test takes over just after the walk has read where the records lie, and before it reads their keys.
   const pause = [
     'extension/objects.ts',
-    'this.#look.size = sum;',
-    'this.#look.size = sum; Reflect.meanwhile?.(objects);',
+    'this.#directView.size = sum;',
+    'this.#directView.size = sum; Reflect.meanwhile?.(objects);',
   ];
   const code = await bundle([pause], ['cache']);
   const points = forEachPoint((point) => {

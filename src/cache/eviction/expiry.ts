@@ -54,7 +54,7 @@ function sweepGroup(table: Table, group: number, sweep: Sweep): number {
   let sum = 0;
   for (let bucket = first; bucket < end; bucket++) {
     const head = table.first(bucket);
-    sum += table.next(head) + table.expiries[head] + table.objects.guessPlace(head);
+    sum += table.next(head) + table.expiries[head] + table.objects.guessLocation(head);
   }
   table.prefetched = sum | 0;
   let earliest = 0;

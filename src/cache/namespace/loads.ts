@@ -129,7 +129,7 @@ function countHit({ table }: Access, loaded: Loaded): void {
 function release(access: Access, claim: Claim): void {
   try {
     access.table.putKey(access.table.given, claim.key);
-    access.context.settle(underLock<Claim, void>, [releaseClaim, claim]);
+    access.context.cleanUp(underLock<Claim, void>, [releaseClaim, claim]);
   } catch {
     // A lock could not be had, and other threads wait for as long as the marker stands.
     after(PROBE_EVERY_MS, (): void => release(access, claim));

@@ -90,7 +90,7 @@ export function peek(table: Table, key: CacheRecord, into: CacheRecord, target: 
   const bucket = table.bucketOf(key.hash);
   const head = guess(table, bucket, key.hash);
   const generation = table.tagOf(head) & Generation.Mask;
-  const held = head === 0 ? 0 : objects.pinBriefly(head, generation);
+  const held = head === 0 ? 0 : objects.pinOutsideCall(head, generation);
   if (held === 0) return Found.Unsure;
   into.head = head;
   into.tag = table.tagOf(head);
@@ -98,7 +98,7 @@ export function peek(table: Table, key: CacheRecord, into: CacheRecord, target: 
   const isCurrent =
     (into.tag & SHAPE) === (generation | Tag.Piece | Tag.Head | Tag.Current) && guess(table, bucket, key.hash) === head;
   const result = isCurrent && !isDue(into.expiry) ? take(table, head, key, into, target) : Found.Unsure;
-  objects.unpinBriefly(head, held);
+  objects.unpinOutsideCall(head, held);
   if (typeof result === 'number' && result === Found.Unsure) return result;
   countHit(table, head);
   table.refreshHint(bucket);
@@ -118,23 +118,23 @@ function take(
   target: Target,
 ): Found | number | string {
   const { objects } = table;
-  const { place, view, start, size, together } = objects.look(head);
-  if (together < key.length || !hasKey(view, start, key)) return Found.Unsure;
-  if (target !== undefined && together === size) {
+  const { location, view, start, size, contiguous } = objects.directView(head);
+  if (contiguous < key.length || !hasKey(view, start, key)) return Found.Unsure;
+  if (target !== undefined && contiguous === size) {
     const word = view.getInt32(start + Field.ValueWord, true);
     const length = rawLength(word);
     const isRaw = length === size - key.length;
     if (target === AS_TEXT) {
       const text = isRaw
-        ? objects.decode(place, key.length, length)
+        ? objects.decode(location, key.length, length)
         : expandString(word, view, start + key.length, start + size, table);
       if (text !== undefined) return text;
     } else if (isRaw && length <= target.length) {
-      objects.copyOut(place, key.length, length, target, 0);
+      objects.copyOut(location, key.length, length, target, 0);
       return length;
     }
   }
-  if (together === size && size <= BY_WORDS_UP_TO) {
+  if (contiguous === size && size <= BY_WORDS_UP_TO) {
     const copy = into.view;
     // Slots are a multiple of 16 bytes long.
     for (let at = 0; at < size; at += 8) {
@@ -142,7 +142,7 @@ function take(
       copy.setInt32(at + 4, view.getInt32(start + at + 4, true), true);
     }
   } else {
-    objects.copyOut(place, 0, size, into.bytes, 0);
+    objects.copyOut(location, 0, size, into.bytes, 0);
   }
   into.length = size;
   return Found.Record;

@@ -108,8 +108,8 @@ function testStart<A>(
 ): boolean {
   const { objects } = table;
   const held = pinPiece(table, head);
-  const { view, start, size, together } = objects.look(head);
-  const isTogether = together >= bytes || (together === size && table.nextPiece(head) === 0);
+  const { view, start, size, contiguous } = objects.directView(head);
+  const isTogether = contiguous >= bytes || (contiguous === size && table.nextPiece(head) === 0);
   const result = isTogether && test(view, start, argument);
   objects.unpin(head, held);
   return isTogether ? result : test(loadStart(table, head, table.passing).view, 0, argument);
@@ -141,7 +141,7 @@ function loadPiece(table: Table, piece: ObjectNumber, most: number, into: CacheR
   const { objects } = table;
   const held = pinPiece(table, piece);
   const length = Math.min(most, objects.sizeOf(piece));
-  objects.copyOut(objects.placeOf(piece), 0, length, into.bytes, into.length);
+  objects.copyOut(objects.locationOf(piece), 0, length, into.bytes, into.length);
   into.length += length;
   objects.unpin(piece, held);
 }

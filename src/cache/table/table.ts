@@ -209,7 +209,7 @@ export class Table implements Paging {
 
   refreshHint(bucket: number): void {
     if (!this.isLarge) return;
-    const location = this.objects.guessPlace(this.first(bucket));
+    const location = this.objects.guessLocation(this.first(bucket));
     const at = bucket * Bucket.Words + Bucket.Hint;
     if (this.buckets[at] !== location) this.buckets[at] = location;
   }
