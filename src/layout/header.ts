@@ -1,4 +1,4 @@
-/** Makes a pool's buffer, and reads back from any buffer what pool it holds. */
+/** Writes the header of a new pool's buffer, and reads and checks the header of a buffer that is being attached. */
 import { hasCode, show, ZsmallocError } from '../errors.js';
 import { Header, type Layout, LAYOUT_VERSION, layoutOf, MAGIC, State } from './words.js';
 import { MAX_NAME_LENGTH, type Settings, toSettings } from './options.js';
@@ -7,7 +7,7 @@ import { type Geometry, geometryOf } from './size-classes.js';
 
 export const MAX_SCOPES: number = 2 ** 20 - 1;
 
-/** All that is fixed when a pool is made. */
+/** Everything that is fixed when a pool is made: its options, its size classes and where its tables lie. */
 export interface Plan {
   readonly settings: Settings;
   readonly geometry: Geometry;
@@ -40,7 +40,9 @@ function reserve(bytes: number): SharedArrayBuffer {
   }
 }
 
-/** A pool for users. Where the system refuses to reserve the tables of scopes as well, it has none. */
+/**
+ * Makes the buffer for `Pool.create`. If the system refuses the memory for the scope tables, the pool gets no scopes.
+ */
 export function createPoolBuffer(settings: Settings): SharedArrayBuffer {
   try {
     return createBuffer(settings, 0, Math.max(1024, Math.min(MAX_SCOPES, settings.maxObjects >> 3)));
@@ -50,7 +52,7 @@ export function createPoolBuffer(settings: Settings): SharedArrayBuffer {
   }
 }
 
-/** An empty pool is all zeros but for its header, so this touches nothing else. */
+/** Makes a buffer and writes its header. The rest of an empty pool is all zeros, so no other memory is touched. */
 export function createBuffer(settings: Settings, regionBytes: number, maxScopes: number): SharedArrayBuffer {
   requireSharedMemory();
   const regionLines = Math.ceil(regionBytes / 64);

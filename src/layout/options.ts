@@ -1,3 +1,4 @@
+/** Defines a pool's options, checks them and fills in their defaults. */
 import { orDefault, toInteger, toOptions } from '../arguments.js';
 import { invalidArgument } from '../errors.js';
 

@@ -1,4 +1,4 @@
-/** The geometry of size classes: pure arithmetic on the page size and the chain size. */
+/** Computes the size classes from the page size and the chain size. It reads no shared memory. */
 
 export interface SizeClass {
   readonly index: number;
@@ -12,19 +12,22 @@ export interface Geometry {
   readonly classes: readonly SizeClass[];
   /** For every index, merged or not, the class that holds its objects. */
   readonly byIndex: readonly SizeClass[];
-  /** The index of the class that holds `size` bytes, at `(size + 15) >> 4`. */
+  /** Element `(size + 15) >> 4` is the index of the class that holds objects of `size` bytes. */
   readonly indexBySize: Uint16Array;
   /** The smallest size that has a page to itself. */
   readonly hugeClassSize: number;
-  /** Above a page: the class for the sizes up to each bound, rising. */
+  /** The classes of objects larger than a page, in rising order. Each takes the sizes up to its `upTo`. */
   readonly large: readonly { readonly upTo: number; readonly sizeClass: SizeClass }[];
-  /** The last class, if objects may exceed a page. Each of its zspages has one object, and only the pages for that. */
+  /**
+   * The last class, which exists if objects may exceed a page. Each of its zspages holds one object, and has only the
+   * pages that this object needs.
+   */
   readonly whole: SizeClass | undefined;
 }
 
 const SMALLEST = 32;
-/** Above a page, an object takes at most this many times its size. */
-const MOST_SPACE = 9 / 8;
+/** An object larger than a page takes at most this many times its size. */
+const MAX_OVERHEAD = 9 / 8;
 const LONGEST_CHAIN = 16;
 const known = new Map<string, Geometry>();
 
@@ -64,11 +67,11 @@ function compute(pageSize: number, chainSize: number): Geometry {
   return { classes, byIndex, indexBySize, hugeClassSize, large: [], whole: undefined };
 }
 
-/** The zspage with the largest slots that still waste little on `size` bytes. */
+/** Finds the zspage with the largest slots in which an object of `size` bytes stays within `MAX_OVERHEAD`. */
 function shapeFor(size: number, pageSize: number): Omit<SizeClass, 'index'> {
   let best = { size: 0, pagesPerZspage: 0, objsPerZspage: 0 };
   for (let pages = 2; pages <= LONGEST_CHAIN; pages++) {
-    const slots = Math.ceil((pages * pageSize) / (size * MOST_SPACE));
+    const slots = Math.ceil((pages * pageSize) / (size * MAX_OVERHEAD));
     const slot = ((pages * pageSize) / slots) & ~15;
     if (slot > best.size) best = { size: slot, pagesPerZspage: pages, objsPerZspage: slots | 0 };
   }
@@ -81,7 +84,7 @@ function extend(small: Geometry, pageSize: number, maxObjectSize: number): Geome
   const ranges: { upTo: number; sizeClass?: SizeClass }[] = [];
   for (let size = pageSize + 1; size <= Math.min(maxObjectSize, 8 * pageSize); size = ranges.at(-1)!.upTo + 1) {
     const rounded = Math.ceil(size / pageSize) * pageSize;
-    if (rounded <= size * MOST_SPACE) {
+    if (rounded <= size * MAX_OVERHEAD) {
       ranges.push({ upTo: rounded });
     } else {
       const sizeClass = { index: small.byIndex.length + added.length, ...shapeFor(size, pageSize) };

@@ -1,13 +1,20 @@
 /**
- * Where each word of a pool lies. `docs/architecture.md` has the picture.
+ * Names every shared word of a pool, and computes where each table lies. `docs/architecture.md` has the picture.
  *
  * Glossary:
  * - page: `pageSize` bytes of object memory. Pages are numbered from 1, so that 0 is "none".
  * - zspage: a chain of pages cut into the equal slots of one class, named by its first page.
  * - entry: a row of the handle table, numbered from 1. A handle is an entry and its generation.
  * - location: a slot's page and its offset there, counted together in 16-byte units.
- * - thread slot: a row of the thread table, numbered from 1. ("Slot" always means room for an object.)
- * - truth: the words from which a repair rebuilds all others, which are called derived.
+ * - slot: the space for one object in a zspage. "Slot" alone always means this.
+ * - thread slot: a row of the thread table, numbered from 1. Each attached thread holds one.
+ * - owner word: the word of a thread slot that says which thread holds it, and whether that thread is dead.
+ * - thread cache: the entries and slots that a thread keeps for its next allocations.
+ * - pin: a thread's hold on an object, which keeps the object from being moved or reused.
+ * - pinned-only object: an object with no handle, which lasts only while it is pinned.
+ * - extension region: the part of the buffer where a structure built on the pool, such as a cache, has its own words.
+ * - truth: the words that are valid whenever a thread dies. A repair rebuilds all others, the derived words, from them.
+ * - hint: a word that may be stale or wrong without harm, so it needs neither a lock nor a repair.
  *
  * The offsets are `const enum`s because the compiler writes their values into the code, while V8
  * would load an imported constant at each use.
@@ -43,7 +50,7 @@ export const enum Header {
   RegionLines,
   NameLength,
   MaxObjectSize,
-  /** The rows of the scope table. With 0 there is no member table either. */
+  /** The number of rows in the scope table. If it is 0, there is no member table either. */
   MaxScopes,
   /** `Alert` bits. Every call reads this word. */
   Alert = 16,
@@ -53,21 +60,21 @@ export const enum Header {
   Recoveries,
   /** Whether any thread has ever taken slots from another's cache. */
   SlotsStolen,
-  /** Counts the releasing compactor's ticks. Freed pages are stamped with it. */
+  /** A clock that the compactor advances when it gives memory back to the system. Freed pages are stamped with it. */
   Tick,
   PageLock = 48,
   /** Truth: no page above this was ever used. */
   PageTop,
   PagesUsed,
   PagesUsedMax,
-  /** 64 bits. */
+  /** The number of pages that compaction has freed. It takes two words. */
   PagesCompacted,
-  /** The free pages that the system has not got back. */
+  /** The number of free pages whose memory has not been given back to the system. */
   PagesResident = PagesCompacted + 2,
-  /** Where the sliced compaction stands: a `Stage`, and the last entry swept. Only advice, so they have no lock. */
+  /** Hints: the `Stage` that incremental compaction has reached, and the last entry that it has swept. */
   SliceStage = 64,
   SliceCursor,
-  /** Rises between a move's commit and the freeing of its old slot. */
+  /** Counts moves. It rises after a move is committed and before the object's old slot is freed. */
   Moves,
   EntryLock = 80,
   /** Truth: no entry above this was ever used. */
@@ -76,7 +83,7 @@ export const enum Header {
   ScopeLock = 112,
   /** Truth: no scope above this was ever used. */
   ScopeTop,
-  /** The first unused row below the top. */
+  /** The head of the list of unused scope rows below `ScopeTop`. */
   FreeScope,
   Name = 144,
 }
@@ -84,20 +91,22 @@ export const enum Header {
 export const enum Alert {
   Destroyed = 1,
   FewEntries = 2,
-  /** A thread is taking, or has taken, the slots out of all thread caches. Until this is lowered nobody caches any. */
+  /**
+   * A thread is taking, or has taken, the slots out of all thread caches. No thread caches slots until this is cleared.
+   */
   NoCaching = 4,
-  /** A search for cached slots has begun and ended while `NoCaching` was raised, so another would find none. */
+  /** A whole search for cached slots has run while `NoCaching` was set, so another search would find none. */
   Swept = 8,
-  /** The thread slot of the last thread to begin such a search. Only that thread may raise `Swept`. */
+  /** These bits hold the thread slot of the last thread to begin such a search. Only that thread may set `Swept`. */
   SweeperShift = 12,
   SweeperMask = 0x3ff000,
 }
 
-/** A class's record. All but the lock is derived. */
+/** The words of a size class's record. All but the lock are derived. */
 export const enum Class {
   Lock,
   Zspages,
-  /** Slots that an entry points at, whether it is live or in a thread's cache. */
+  /** The number of slots that an entry points at, whether that entry is live or in a thread cache. */
   SlotsTaken,
   /** How many zspages are on the `Draining` list. */
   Draining,
@@ -114,18 +123,23 @@ export const enum List {
   Count = 12,
 }
 
-/** A thread slot's record. */
+/** The words of a row of the thread table. */
 export const enum Thread {
-  /** Truth, 64 bits: see `sync/thread-table.ts`. */
+  /** Truth: the owner word, which has 64 bits. `sync/thread-table.ts` describes it. */
   Ownership = 0,
-  /** The generation of the owner word that the next five words describe. */
+  /**
+   * One more than the generation of the holder that the next five words describe, or 0 before the first has written
+   * them.
+   */
   Described = 2,
   Fingerprint,
   Epoch,
   NodeThreadId,
   TokenLow,
   TokenHigh,
-  /** Scratch, by which a thread tells two wrappers of one memory from two copies. */
+  /**
+   * A thread writes here through one buffer object and reads through another, to learn whether they share their memory.
+   */
   Echo,
   /** How much of the thread's pin list is in use. */
   PinCount,
@@ -140,7 +154,10 @@ export const enum Page {
   Next,
   /** The offset of the first slot that starts in this page. */
   FirstSlot,
-  /** In a free page: one more than the `Tick` at which it was freed, or 0 if it is not resident. Only advice. */
+  /**
+   * In a zspage: how many slots are taken. In a free page it is a hint: one more than the `Tick` at which the page was
+   * freed, or 0 if its memory is not resident.
+   */
   Used,
   List,
   Before,
@@ -160,17 +177,23 @@ export const enum Entry {
   State,
   /** Truth: the location, or 0 for none. Changes only under the lock of the slot's class. See also `maintenance/steal.ts`. */
   Location,
-  /** The size that was asked for, and `Size` flags. In a thread's cache: the next cached entry, inverted and so negative. */
+  /**
+   * The size that was asked for, and `Size` flags. In a thread cache it holds the next cached entry instead, with its
+   * bits inverted so that it is negative.
+   */
   Size,
   Words,
 }
 
-/** The flags make the word larger than a page, which is all that `free`'s fast path has to test. */
+/**
+ * The parts of an entry's size word. Either flag makes the word larger than a page, so one comparison in the fast path
+ * of `free` catches large objects and both flags.
+ */
 export const enum Size {
   Mask = 0x1fffffff,
-  /** It has whole pages, whatever class its size belongs to. */
+  /** The object has whole pages to itself, whatever class its size belongs to. */
   Whole = 0x20000000,
-  /** It was made in a scope, and may still be a member. */
+  /** The object was made in a scope, and may still be a member. */
   Scoped = 0x40000000,
 }
 
@@ -178,9 +201,9 @@ export const enum Size {
 export const enum ScopeRow {
   /** Guards `First`, the closing, and the `Member` rows that name this scope. */
   Lock,
-  /** Truth: the thread slot of the thread that opened it, or 0 for an unused row. */
+  /** Truth: the thread slot of the scope's owner, or 0 for an unused row. */
   Owner,
-  /** Tells that thread from a later one in its thread slot. */
+  /** Tells the owner from a later thread that holds the same thread slot. */
   Token,
   /** Truth: how often the row was opened. */
   Serial,
@@ -191,7 +214,10 @@ export const enum ScopeRow {
   Words = 8,
 }
 
-/** What is kept on each entry for scopes. A pool that opens none never touches this table. */
+/**
+ * A row of the member table, which links each entry into its scope. A pool that opens no scope never touches this
+ * table.
+ */
 export const enum Member {
   /** Truth: the scope, or 0. An entry is not used again until this is 0. */
   Scope,
@@ -200,7 +226,7 @@ export const enum Member {
   Words,
 }
 
-/** The top bit of `Entry.Location`: a mover is looking at the object, or copying it. */
+/** The top bit of `Entry.Location` is set while compaction is examining or copying the object. */
 export const enum Moving {
   Flag = -0x80000000,
   LocationMask = 0x7fffffff,
@@ -210,13 +236,15 @@ export const enum Moving {
 export const enum State {
   ThreadSlotMask = 0x3ff,
   StatusMask = 0xc00,
-  /** No object. The thread slot, if any, is the thread that keeps this entry for its next allocations. */
+  /**
+   * The entry has no object. The thread slot, if any, names the thread that keeps the entry for its next allocations.
+   */
   Idle = 0,
-  /** An object. The thread slot, if any, pins it. */
+  /** The entry has an object. The thread slot, if any, names a thread that pins it. */
   Live = 0x400,
-  /** As `Live`, and other pins may stand in the threads' pin lists. */
+  /** As `Live`, and further threads may pin the object through their pin lists. */
   Listed = 0x800,
-  /** An object with no handle, which lasts while it is pinned: freed in use, or not yet published. */
+  /** The object has no handle, and lasts while it is pinned. It was freed while in use, or is not yet published. */
   PinnedOnly = Live | Listed,
   GenerationShift = 12,
   GenerationStep = 0x1000,
@@ -235,7 +263,7 @@ export interface Layout {
   /** The levels of the two sets of free indexes, widest first. */
   readonly freePages: readonly number[];
   readonly freeEntries: readonly number[];
-  /** A `RunTree` with this many leaves, which is 0 if no object can exceed a page. */
+  /** The start of the `RunTree`, and the number of its leaves, which is 0 if no object can exceed a page. */
   readonly runs: number;
   readonly runLeaves: number;
   readonly entries: number;
@@ -263,7 +291,7 @@ export function layoutOf(settings: Settings, classCount: number, regionBytes: nu
     const words = Math.ceil(bits / 32);
     return words === 1 ? [table(1)] : [table(words), ...bitLevels(words)];
   };
-  // Beside its mappings, a thread pins one object for the length of a call.
+  // A thread can pin one object more than it has mapped, for the length of a call.
   const pinListWords = roundUp(settings.maxMappings + 1, 16) | 0;
   const slotWordsPerPage = settings.pageSize >> 10;
   const runLeaves = settings.maxObjectSize > settings.pageSize ? 1 << (32 - Math.clz32(pages >> 5)) : 0;
@@ -280,7 +308,8 @@ export function layoutOf(settings: Settings, classCount: number, regionBytes: nu
     entries: table((settings.maxObjects + 1) * Entry.Words),
     scopes: table(maxScopes && (maxScopes + 1) * ScopeRow.Words),
   };
-  // It has a view of its own, since the words of the largest pools would otherwise not fit in 31 bits.
+  // The member table gets a typed array of its own. Otherwise word indexes in the largest pools would not fit in 31
+  // bits.
   const members = end;
   const regionByte = 4 * roundUp(end + (maxScopes && (settings.maxObjects + 1) * Member.Words), 32);
   const firstPageByte = roundUp(regionByte + regionBytes, settings.pageSize);
