@@ -1,20 +1,22 @@
-/** Time and sleep. A test's fake timers can stop every clock, so no wait here trusts a clock alone. */
+/** Clocks, sleeps and deadlines. A user's fake timers can stop every clock, so no wait here relies on a clock alone. */
 import { builtin } from './host.js';
 
-/** Milliseconds from some start of this thread's own. An AudioWorklet has no `performance`. */
+/** Milliseconds since an arbitrary moment, which differs between threads. An AudioWorklet has no `performance`. */
 export function now(): number {
   return typeof performance === 'undefined' ? Date.now() : performance.now();
 }
 
 /** No processor makes this many atomic loads in a millisecond. */
 const SPINS_PER_MS = 2 ** 20;
-/** What a timed wait that ends early is taken to have lasted. */
+/**
+ * A wait that is woken before its timeout counts as this long, so that a deadline passes even if the clock is stopped.
+ */
 const SHORTEST_WAIT_MS = 0.005;
 
 /** A page's main thread may not block. Nor may a worklet, which `sleep` finds out by trying. */
 let mayBlock: boolean = typeof document === 'undefined' || builtin('fs') !== undefined;
 
-/** Taken now, before a test can put fake ones in their place. An AudioWorklet has none. */
+/** The timer functions are saved at load time, before a test can replace them with fakes. An AudioWorklet has none. */
 const { setTimeout: startTimer, clearTimeout: stopTimer } = globalThis;
 const soon = builtin('timers')?.setImmediate;
 
@@ -40,7 +42,7 @@ export function sleep(words: Int32Array, at: number, value: number, ms: number):
   return false;
 }
 
-/** A time limit, which is past once the clock says so, or once the timed waits taken under it add up to it. */
+/** A time limit. It has passed once the clock says so, or once the waits made through `timedWait` add up to it. */
 export class Deadline {
   readonly #ms: number;
   readonly #start: number = now();
@@ -62,7 +64,7 @@ export class Deadline {
     return this.#ms - this.elapsed;
   }
 
-  /** As `sleep`, and counts the time. */
+  /** As `sleep`, and counts the time slept towards the deadline. */
   timedWait(words: Int32Array, at: number, value: number, ms: number): boolean {
     const timedOut = sleep(words, at, value, ms);
     this.#waited += timedOut ? ms : SHORTEST_WAIT_MS;
@@ -70,7 +72,10 @@ export class Deadline {
   }
 }
 
-/** Calls back after `ms`, by the first of a timer and a wait that fake timers leave alone. Returns what cancels it. */
+/**
+ * Calls back after `ms`, and returns a function that cancels this. It starts both a timer and an `Atomics.waitAsync`,
+ * which fake timers leave alone, and the first to end wins.
+ */
 export function after(ms: number, callback: () => void): () => void {
   const cancelled = new Int32Array(new SharedArrayBuffer(4));
   const cancel = (): void => {
@@ -89,13 +94,13 @@ export function after(ms: number, callback: () => void): () => void {
   return cancel;
 }
 
-/** Where `Atomics.waitAsync` is missing, a word is looked at this often at first, and at last. */
+/** Where `Atomics.waitAsync` is missing, the word is polled. The interval doubles from the shortest to the longest. */
 const SHORTEST_POLL_MS = 1;
 const LONGEST_POLL_MS = 16;
 
 /**
- * As `sleep`, without blocking, and it keeps the process alive. It calls back once, and never at once. Returns what ends
- * the wait early.
+ * As `sleep`, but it does not block, and it keeps the process alive. It calls `wake` once, and never synchronously. It
+ * returns a function that ends the wait early.
  */
 export function sleepAsync(
   words: Int32Array,
@@ -126,16 +131,16 @@ export function sleepAsync(
 }
 
 const LONGEST_TURN_MS = 8;
-/** For when a test has stopped the clock. */
+/** If a test has stopped the clock, the event loop still gets to run after this many calls. */
 const LONGEST_TURN_CALLS = 2 ** 16;
 let turnStart = 0;
 let turnCalls = 0;
-/** All callers share it, so that they go on in the order in which they came. */
+/** All callers wait on this one promise, so they continue in the order in which they called. */
 let nextTurn: Promise<void> | undefined;
 
 /**
- * For asynchronous work that may never have to wait. Every few milliseconds it returns a promise that lets the event
- * loop run, since timers and signals would otherwise starve.
+ * Asynchronous loops call this if their promises may all be resolved already, which would starve timers and signals.
+ * Every few milliseconds it returns a promise that waits for the event loop, and otherwise `undefined`.
  */
 export function yieldToEventLoop(): Promise<void> | undefined {
   if (nextTurn !== undefined) return nextTurn;

@@ -1,10 +1,12 @@
 /**
- * Proof that a thread is dead, which a blocked thread can get with no event loop.
+ * Proves that a thread is dead. It needs no event loop, so a thread that is waiting for a lock can use it.
  *
- * A thread publishes a liveness id: something of the process that lasts exactly as long as it runs.
- * The liveness id's number may be reused afterwards. That can only make a dead thread look alive, and
- * the fingerprint then tells the two apart. A liveness id is published, and a verdict given, only where
- * a control shows that the means tells the truth at that moment. Any doubt counts as alive.
+ * Each thread publishes a liveness id, which names a resource that exists exactly as long as the thread runs, such as
+ * its task in `/proc`. The system may reuse the number afterwards. That can only make a dead thread look alive, and a
+ * fingerprint of the resource then tells the two apart.
+ *
+ * A user's tests may mock the calls that this relies on. So before an id is published or a thread is declared dead,
+ * the same calls are made in a control case whose answer is known. In any doubt, a thread counts as alive.
  */
 import { now } from './clock.js';
 import { isFileGone, ownFile } from './descriptor-proof.js';
@@ -13,7 +15,7 @@ import { hasTasks, isTaskGone, ownTask } from './task-proof.js';
 
 /** A liveness id is one word: a kind, and a number. */
 export const enum Liveness {
-  /** No proof but `watch`. The number is Node's thread id, or else random. */
+  /** Only `pool.watch` can prove this thread's death. The number is Node's thread id, or else random. */
   None = 0,
   /** Linux: the number is the thread's id in `/proc/self/task`. */
   Task = 0x10000000,
@@ -27,14 +29,14 @@ export const enum Liveness {
 
 export interface Evidence {
   readonly livenessId: number;
-  /** 0 if there is none. */
+  /** Tells the resource from a later one with the same number. It is 0 if the resource has no fingerprint. */
   readonly fingerprint: number;
-  /** The fingerprint counts only while the process still has this one. */
+  /** The start time of the process. The fingerprint is valid only while that is unchanged. */
   readonly epoch: number;
 }
 
 export interface Identity extends Evidence {
-  /** -1 in a browser. */
+  /** Node's `threadId`, or -1 in a browser. */
   readonly nodeThreadId: number;
   /** 64 random bits that name this thread in every pool. */
   readonly tokenLow: number;
@@ -49,7 +51,10 @@ let own: Identity | undefined;
 let triedAt = 0;
 let calls = 0;
 
-/** While this thread has no liveness id, a call may find one: a mock that stood in the way may be gone. */
+/**
+ * This thread's identity. While it has no liveness id, later calls try again, since a mock that was in the way may have
+ * been removed.
+ */
 export function ownIdentity(): Identity {
   if (own !== undefined && !(needsLivenessId() && isRetryDue())) return own;
   triedAt = now();
@@ -81,7 +86,8 @@ function findEvidence(): Evidence | undefined {
   const task = ownTask();
   if (task !== undefined) return { livenessId: Liveness.Task | task.id, fingerprint: task.started, epoch: task.epoch };
   const file = ownFile();
-  // The main thread outlives all who could ask. Its file is only its control, opened while it has a descriptor to spare.
+  // The main thread needs no liveness id, since it outlives all others. It still opens its file here, while a
+  // descriptor is available, because that file is its control case when it checks other threads.
   if (file === undefined || file.descriptor > Liveness.NumberMask || builtin('worker_threads')?.isMainThread)
     return undefined;
   return { livenessId: Liveness.Descriptor | file.descriptor, fingerprint: file.size, epoch: 0 };

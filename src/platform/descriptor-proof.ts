@@ -1,5 +1,5 @@
 /**
- * Proof of death in Node with no `/proc`. A thread holds an unlinked temporary file open, which Node closes once
+ * Proves a thread's death in Node with no `/proc`. A thread holds an unlinked temporary file open, and Node closes it once
  * the worker has stopped. A random size tells the file from a later one with its descriptor. An inode number would
  * not, since file systems reuse it just as promptly, and `--permission` forbids setting a file's times.
  */
@@ -32,7 +32,7 @@ function openFile(): HeldFile | undefined {
   const isReal =
     before === 'ERR_ACCESS_DENIED' ? failureOf(() => fs.statSync(path)) === before : openNatively() !== 'ENOENT';
   attempt(() => fs.unlinkSync(path));
-  // A made-up descriptor may be somebody's real one, so it is neither written to nor closed.
+  // A descriptor that a mock made up may have the number of a real one, so it is neither written to nor closed.
   if (!isReal) return undefined;
   const size = 2 + (randomWord() >>> 16);
   if (sizeOf(descriptor) === 0) attempt(() => fs.writeSync(descriptor, '\n', size - 1));
@@ -41,14 +41,15 @@ function openFile(): HeldFile | undefined {
   return undefined;
 }
 
-/** `size` is 0 if it is not known. */
+/** Whether the descriptor is closed, or now belongs to another file. `size` is 0 if the file's size is not known. */
 export function isFileGone({ descriptor, size }: HeldFile): boolean {
   const differs = (): boolean => {
     const found = sizeOf(descriptor);
     return found === CLOSED || (found !== undefined && size !== 0 && found !== size);
   };
   if (!differs()) return false;
-  // Only the real `fstat` knows this thread's own file. The second look is for a stub that answers once.
+  // This thread's own file is the control case: only the real `fstat` knows its size. The descriptor is then checked
+  // again, in case a stub gave the first answer and has since been removed.
   const control = ownFile();
   return control !== undefined && sizeOf(control.descriptor) === control.size && differs();
 }

@@ -1,5 +1,5 @@
 /**
- * What differs between Node and browsers. Built-in modules are fetched at run time, so the same
+ * Hides the differences between runtimes. Built-in modules are fetched at run time, so the same
  * files load in a browser with no bundler setting and no import map.
  */
 

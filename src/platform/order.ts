@@ -1,6 +1,7 @@
 /**
- * Two orderings that x86-64 gives to plain accesses. V8 compiles each atomic as a call, and an atomic store as a full
- * fence, which together are a third of a small `put`. Every other processor gets the atomics.
+ * A release store and an atomic load that are plain accesses on x86-64, whose hardware already orders them. V8 compiles
+ * each atomic as a call, and an atomic store as a full fence, which together take a third of the time of a small `put`.
+ * Every other processor gets the atomics.
  */
 
 const IS_X64: boolean = globalThis.process?.arch === 'x64';
@@ -11,7 +12,7 @@ export function storeRelease(words: Int32Array, at: number, value: number): void
   else Atomics.store(words, at, value);
 }
 
-/** As `Atomics.load`, but not for a loop that waits for the word to change. */
+/** As `Atomics.load`. Do not use it in a loop that waits for the word to change: the compiler may read it only once. */
 export function loadOnce(words: Int32Array, at: number): number {
   return IS_X64 ? words[at] : Atomics.load(words, at);
 }

@@ -1,6 +1,6 @@
 /**
- * Proof of death on Linux, by a thread's id. `/proc` and signal 0 are two means that a user's test may mock,
- * so each is also asked a question whose answer is known, and a thread is gone only if both say so.
+ * Proves a thread's death on Linux, by its task id. There are two checks, `/proc` and signal 0, and a user's test may
+ * mock either. So each is also tried on a case whose answer is known, and a thread counts as gone only if both say so.
  */
 import { attempt, builtin, failureOf } from './host.js';
 
@@ -25,7 +25,9 @@ function wouldPrompt(): boolean {
   return Deno !== undefined && ['read', 'run'].some((name) => Deno.permissions.querySync({ name }).state !== 'granted');
 }
 
-/** This thread, if both means tell the truth about it. */
+/**
+ * This thread's task, or `undefined` unless both checks give the right answers for it and for an id that cannot exist.
+ */
 export function ownTask(): Task | undefined {
   if (!hasTasks()) return undefined;
   const link = attempt(() => /^(\d+)\/task\/(\d+)$/.exec(builtin('fs')?.readlinkSync('/proc/thread-self') ?? ''));
@@ -34,9 +36,10 @@ export function ownTask(): Task | undefined {
   if (Number(link?.[1]) !== process.pid || (id === process.pid && !isMain)) return undefined;
   if (isListed(id) !== true || isListed(NO_SUCH_TASK) !== false) return undefined;
   if (isUnused(id) || !isUnused(NO_SUCH_TASK)) return undefined;
-  // The epoch first: a restore between the two reads then leaves a pair that proves nothing.
+  // The epoch is read first. If the process is restored from a checkpoint between the two reads, the epoch is then
+  // stale, and the pair is ignored.
   const epoch = startOf(process.pid, 'self');
-  // With no descriptor left to read these by, the id alone still proves a death.
+  // If no descriptor is free to read the start times with, they are 0, and the id alone can still prove a death.
   return { id, epoch, started: epoch && startOf(id, 'self') };
 }
 
@@ -50,7 +53,7 @@ export function isTaskGone({ id, started, epoch }: Task, control: number): boole
   return found !== 0 && found !== started && startOf(process.pid, 'self') === epoch;
 }
 
-/** Like `isListed`, it needs no descriptor. */
+/** Whether no task has this id. Like `isListed`, it works when the process has no free descriptor. */
 function isUnused(id: number): boolean {
   return failureOf(() => process.kill(id, 0)) === 'ESRCH';
 }
@@ -59,10 +62,12 @@ function isListed(id: number): boolean | undefined {
   return attempt(() => builtin('fs')?.existsSync(`/proc/self/task/${id}`));
 }
 
-/** Field 22 of a task's `stat`, made non-zero. 0 if the text is not that task's `stat`. */
+/**
+ * A task's start time, which is field 22 of its `stat`, made non-zero. It is 0 if that file cannot be read or parsed.
+ */
 function startOf(id: number, owner: number | 'self'): number {
   const stat = attempt(() => builtin('fs')?.readFileSync(`/proc/${owner}/task/${id}/stat`, 'latin1'));
-  // The name in brackets may hold anything.
+  // The task's name, in brackets, may contain any character.
   const fields =
     typeof stat === 'string' ? /^(\d+) \(.*\) [A-Za-z](?: -?\d+){18} (\d+)(?: -?\d+)+\s*$/s.exec(stat) : null;
   return Number(fields?.[1]) === id ? (Number(fields?.[2]) % 2 ** 30) + 1 : 0;

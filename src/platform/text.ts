@@ -1,4 +1,6 @@
-/** Strings as UTF-8. The coders are made when they are first wanted, since an AudioWorklet has none. */
+/**
+ * Converts strings to and from UTF-8. The encoder and decoder are made at first use, since an AudioWorklet has neither.
+ */
 import { invalidArgument, ZsmallocError } from '../errors.js';
 import { isNode } from './host.js';
 
@@ -13,18 +15,21 @@ function assertCoders(): void {
   throw new ZsmallocError('ERR_ZS_UNSUPPORTED', 'There is no TextEncoder here, as in an AudioWorklet. Use bytes.');
 }
 
-/** Node's own decoder, by the name that `Buffer.prototype.toString` calls it. It starts three times as fast as the web's. */
+/**
+ * Node's own decoder, which `Buffer.prototype.toString` calls. On short text it is three times as fast as
+ * `TextDecoder`.
+ */
 export interface Utf8Slicer {
   utf8Slice(start: number, end: number): string;
 }
 
-/** Decodes these bytes where they lie, even in shared memory. Only Node has one. */
+/** Returns a decoder that reads these bytes in place, even in shared memory. Only Node has one. */
 export function slicerOf({ buffer, byteOffset, length }: Uint8Array): Utf8Slicer | undefined {
   const view = isNode() ? (Buffer.from(buffer, byteOffset, length) as Partial<Utf8Slicer>) : undefined;
   return view?.utf8Slice && (view as Utf8Slicer);
 }
 
-/** Decodes UTF-8 in one piece of private memory. Browsers refuse shared memory for that. */
+/** Decodes ranges of one private buffer. Browsers refuse to decode shared memory. */
 export class TextReader {
   readonly #bytes: Uint8Array<ArrayBuffer>;
   readonly #slicer: Utf8Slicer | undefined;
@@ -45,7 +50,7 @@ export function textOf(bytes: Uint8Array<ArrayBuffer>): string {
   return decoder.decode(bytes);
 }
 
-/** Private memory for one string's UTF-8. */
+/** A private scratch buffer that holds the UTF-8 of one string at a time. */
 export class Text {
   readonly #memory: ArrayBuffer = new ArrayBuffer(SCRATCH_BYTES);
   readonly #bytes: Uint8Array<ArrayBuffer> = new Uint8Array(this.#memory);
@@ -63,7 +68,7 @@ export class Text {
     return fits ? new Uint8Array(this.#memory, 0, encoder.encodeInto(text, this.#bytes).written) : encoder.encode(text);
   }
 
-  /** Room for `length` bytes that are to be decoded: this memory if they fit. */
+  /** Returns space for `length` bytes that are to be decoded: the scratch buffer if they fit, and else a new array. */
   scratchFor(length: number): Uint8Array<ArrayBuffer> {
     return length <= SCRATCH_BYTES ? this.#bytes : new Uint8Array(length);
   }
@@ -73,7 +78,10 @@ export class Text {
   }
 }
 
-/** This thread's, for a caller that is done with it before any code of a user's runs. */
+/**
+ * This thread's one `Text`. The caller must be done with its bytes before any user code runs, since that may use it
+ * too.
+ */
 export function sharedText(): Text {
   return (shared ??= new Text());
 }

@@ -1,5 +1,5 @@
 /**
- * Proof of death in browsers. Each thread holds a Web Lock for life and the others queue for it:
+ * Proves a thread's death in browsers. Each thread holds a Web Lock for life and the others queue for it:
  * the browser grants it once the holder has really stopped, which may be long after `terminate()`.
  *
  * Threads can share memory and not share locks, as a page and its `<iframe credentialless>` do. A lock of the
@@ -21,7 +21,7 @@ export function usesWebLocks(): boolean {
 export function holdLifeLock(token: string): Promise<number> {
   const take = async (): Promise<number> => {
     await holdForLife(`${PREFIX} ${token}`, 'exclusive');
-    // The control: a stand-in for Web Locks that grants whatever is asked would have every thread dead.
+    // This is the control case. A mock of Web Locks that grants every request would make every thread look dead.
     const isHeld = await navigator.locks.request(`${PREFIX} ${token}`, { ifAvailable: true }, (lock) => lock === null);
     return isHeld ? navigator.locks.request(`${PREFIX} sets`, joinSet) : 0;
   };
@@ -29,7 +29,9 @@ export function holdLifeLock(token: string): Promise<number> {
   return held;
 }
 
-/** Takes the id that the threads which share these locks have, or else makes one. One thread does so at a time. */
+/**
+ * Returns the id of this set of Web Locks, and makes one if this is its first thread. The caller holds the `sets` lock.
+ */
 async function joinSet(): Promise<number> {
   const known = (await navigator.locks.query()).held?.find(({ name }) => name?.startsWith(SET_PREFIX))?.name;
   const id = Number(known?.slice(SET_PREFIX.length)) || randomWord() | 1;
@@ -49,7 +51,9 @@ export function onDeath(token: string, callback: () => void): void {
   navigator.locks.request(`${PREFIX} ${token}`, { mode: 'shared' }, callback).catch((): void => {});
 }
 
-/** Tells the other threads that one has joined a pool, and hears the same from them from now on. */
+/**
+ * Tells the other threads that this one has joined a pool. From then on, it calls `onAnnouncement` when another does.
+ */
 export function announce(onAnnouncement: () => void): void {
   if (channel === undefined) {
     channel = new BroadcastChannel(PREFIX);
