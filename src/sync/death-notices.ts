@@ -1,4 +1,4 @@
-/** Proofs of death that arrive through an event loop: Web Locks in browsers, and a Node worker's `exit`. */
+/** Marks threads as dead on notices that arrive through the event loop: a Web Lock in browsers, and `exit` in Node. */
 import { invalidArgument } from '../errors.js';
 import { type ThreadSlot, Thread } from '../layout/words.js';
 import { ownIdentity, Liveness } from '../platform/death-proof.js';
@@ -11,7 +11,10 @@ export interface WatchableWorker {
   once(event: 'exit', listener: () => void): unknown;
 }
 
-/** For each table, weakly so as to keep no buffer alive, the tokens whose locks this thread queues for. */
+/**
+ * For each thread table, the tokens of the threads whose Web Locks this thread has requested. The tables are held
+ * weakly, so that this keeps no buffer alive.
+ */
 const observed = new Map<WeakRef<ThreadTable>, Set<string>>();
 
 /** The id of this thread's set of Web Locks, once it has one. */
@@ -49,7 +52,8 @@ async function exchangeWebLocks(table: ThreadTable, id: number): Promise<void> {
   observeAll();
   lockSet = await holdLifeLock(`${tokenLow} ${tokenHigh}`);
   if (lockSet === 0) return;
-  // Only now: whoever queued for a lock that nobody held yet would take this thread for dead.
+  // The liveness id is published only now that the lock is held. A thread that requested the lock any earlier would get
+  // it at once, and take this thread for dead.
   table.setLivenessId(id, { livenessId: Liveness.WebLock, fingerprint: lockSet, epoch: 0 });
   announce(observeAll);
   observeAll();
@@ -78,11 +82,11 @@ function lockListener(weakTable: WeakRef<ThreadTable>, token: string): () => voi
   };
 }
 
-/** The token of a thread that holds its Web Lock, in this thread's set. */
+/** The holder's token, if it holds a Web Lock in the same set as this thread's. */
 function tokenOf(table: ThreadTable, threadSlot: ThreadSlot, ownership: Ownership): string | undefined {
   if (ownership.phase !== Phase.Attached || ownership.holder !== Liveness.WebLock) return undefined;
   if (table.detail(threadSlot, ownership, Thread.Fingerprint) !== lockSet) return undefined;
   const token = `${table.detail(threadSlot, ownership, Thread.TokenLow)} ${table.detail(threadSlot, ownership, Thread.TokenHigh)}`;
-  // The words could be the next holder's, whose lock may not be held yet.
+  // If the generation has changed, the token may be that of the next holder, which may not hold its lock yet.
   return table.ownershipOf(threadSlot).generation === ownership.generation ? token : undefined;
 }

@@ -2,7 +2,9 @@
  * A mutex in one word, which names its owner and so can be taken over when the owner dies.
  *
  * The lock order, outermost first:
- *   a cache's stripe → a cache's entry count, or → classes (by rising index) → free pages → free entries
+ *   a cache's stripe → the cache's entry count
+ *   a cache's stripe → classes (by rising index) → free pages → free entries
+ *   a channel's send lock → its receive lock → classes
  */
 import { show, ZsmallocError } from '../errors.js';
 import { Deadline, sleep } from '../platform/clock.js';
@@ -10,18 +12,18 @@ import { Phase, threadSlotOf, type ThreadTable } from './thread-table.js';
 
 export const enum Lock {
   Free = 0,
-  /** Added to the owner's id: a thread may be asleep on this word. */
+  /** This bit is set beside the owner's id when a thread may be asleep on the word. */
   Waiters = 1,
-  /** The whole word: no owner, and what the lock guards is half changed. */
+  /** The lock has no owner, and what it guards may be half changed. The next thread to take it repairs that. */
   Abandoned = 2,
 }
 
 const SPINS = 600;
 const LONGEST_WAIT_MS = 8;
 
-/** One thread's means of taking a family of locks. */
+/** What one thread needs to take any lock of a family, such as a pool's or a cache's. */
 export interface Locker {
-  /** Holds the lock words. */
+  /** The array that contains the lock words. A lock is named by its index here. */
   readonly words: Int32Array;
   readonly threads: ThreadTable;
   readonly id: number;
@@ -53,20 +55,20 @@ export function lockedFor<O, A, R>(
   let result: R;
   let finished = false;
   try {
-    // Pairs with the last owner's exchange, below.
+    // This pairs with the exchange below, by which the last owner released the lock.
     if (Atomics.compareExchange(words, lock, Lock.Free, id) !== Lock.Free && contend(locker, lock)) {
       locker.repair(lock);
     }
     result = body(owner, argument);
     finished = true;
-    // A thread that dies before the notify wakes nobody, which is why sleepers only timed wait.
+    // A thread that dies between the exchange and the notify wakes nobody, which is why every wait has a timeout.
     if (Atomics.exchange(words, lock, Lock.Free) & Lock.Waiters) Atomics.notify(words, lock, 1);
   } catch (error) {
     if ((words[lock] & ~Lock.Waiters) === id) {
       try {
         Atomics.store(words, lock, Lock.Abandoned);
       } catch {
-        // The stack has no room for any call.
+        // The stack has overflowed so far that even `Atomics.store` cannot be called.
         words[lock] = Lock.Abandoned;
       }
     }
@@ -101,12 +103,18 @@ function contend(locker: Locker, lock: number): boolean {
   }
 }
 
-/** For background work that has just woken a waiter, and would otherwise have the lock again before that is up. */
+/**
+ * Sleeps for a moment. Background work calls this after it releases a lock, because it would otherwise take the lock
+ * again before the waiter that it woke is running.
+ */
 export function yieldToWaiters({ words }: Locker): void {
   sleep(words, 0, words[0], 0.1);
 }
 
-/** No lock is taken twice, so this thread's own id was left by a call that the engine cut short. */
+/**
+ * Whether the lock's owner will never release it. Locks are not re-entrant, so this thread's own id in the word was
+ * left by an earlier call that the engine cut short.
+ */
 function isAbandoned(locker: Locker, word: number): boolean {
   const owner = word & ~Lock.Waiters;
   return owner === locker.id || locker.threads.isGone(owner);

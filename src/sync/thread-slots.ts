@@ -1,4 +1,4 @@
-/** How a thread takes a thread slot in the thread table, and leaves it. */
+/** Registers this thread in a pool's thread table, and removes it again. */
 import { show, ZsmallocError } from '../errors.js';
 import { Header, type ThreadSlot, Thread } from '../layout/words.js';
 import type { Settings } from '../layout/options.js';
@@ -9,7 +9,7 @@ import { type Ownership, Phase, type ThreadTable } from './thread-table.js';
 export interface Registration {
   readonly threadSlot: ThreadSlot;
   readonly generation: number;
-  /** Whether entries, pins and locks of an earlier holder may still name the thread slot. */
+  /** Whether entries, pins and locks of an earlier holder may still name this thread slot, and so need recovery. */
   readonly inherited: boolean;
 }
 
@@ -17,7 +17,7 @@ export function takeThreadSlot(table: ThreadTable, settings: Settings): Registra
   const identity = ownIdentity();
   const take = (threadSlot: ThreadSlot, ownership: Ownership): Registration | undefined =>
     takeOver(table, threadSlot, ownership, identity);
-  // This thread still has a thread slot if its earlier `Pool`s were collected without a `detach`.
+  // This thread is still registered if its earlier `Pool`s were garbage-collected without a `detach`.
   for (let threadSlot = 1; threadSlot <= table.top; threadSlot++) {
     const ownership = table.ownershipOf(threadSlot);
     const registration = isOwn(table, threadSlot, ownership, identity) ? take(threadSlot, ownership) : undefined;
@@ -30,15 +30,15 @@ export function takeThreadSlot(table: ThreadTable, settings: Settings): Registra
       const registration = ownership.phase === Phase.Vacant ? take(threadSlot, ownership) : undefined;
       if (registration) return registration;
     }
-    let inFlux = false;
+    let mayBecomeVacant = false;
     for (let threadSlot = 1; threadSlot <= settings.maxThreads; threadSlot++) {
       const ownership = table.probe(threadSlot);
       const registration =
         ownership.phase === Phase.Vacant || ownership.phase === Phase.Dead ? take(threadSlot, ownership) : undefined;
       if (registration) return registration;
-      inFlux ||= ownership.phase !== Phase.Attached;
+      mayBecomeVacant ||= ownership.phase !== Phase.Attached;
     }
-    if (!inFlux || deadline.isPast) throw tooManyThreads(settings);
+    if (!mayBecomeVacant || deadline.isPast) throw tooManyThreads(settings);
     pause(table, deadline);
   }
 }
@@ -48,7 +48,7 @@ export function pause(table: ThreadTable, deadline: Deadline): void {
   deadline.timedWait(table.words, Header.Magic, table.words[Header.Magic], 1);
 }
 
-/** Publishes a liveness id for a thread that took its thread slot with none. Returns false if it still has none. */
+/** Publishes a liveness id for a thread that registered without one. Returns false if it still has none. */
 export function publishLivenessId(table: ThreadTable, id: number): boolean {
   const identity = ownIdentity();
   if (needsLivenessId()) return false;
@@ -59,7 +59,7 @@ export function publishLivenessId(table: ThreadTable, id: number): boolean {
 function isOwn(table: ThreadTable, threadSlot: ThreadSlot, ownership: Ownership, identity: Identity): boolean {
   if (ownership.phase !== Phase.Attached) return false;
   const tokenLow = table.detail(threadSlot, ownership, Thread.TokenLow);
-  // With no token yet, it may be a thread slot that this thread was taking when its stack overflowed.
+  // A row with no token yet may be one that this thread was taking when its stack overflowed.
   if (tokenLow === undefined) return ownership.holder === identity.livenessId;
   return tokenLow === identity.tokenLow && table.detail(threadSlot, ownership, Thread.TokenHigh) === identity.tokenHigh;
 }
@@ -70,7 +70,7 @@ function takeOver(
   ownership: Ownership,
   identity: Identity,
 ): Registration | undefined {
-  // The top rises first, so that no owner word is ever hidden above it.
+  // The top is raised first, so that a scan up to the top never misses a row that is taken.
   for (let top = table.top; top < threadSlot; top = table.top)
     Atomics.compareExchange(table.words, Header.ThreadSlotTop, top, threadSlot);
   const generation = (ownership.generation + 1) & 0xfffff;
@@ -81,7 +81,10 @@ function takeOver(
   return registration;
 }
 
-/** Gives up this thread's thread slot: as `Vacant` if nothing names it any more, or as `Dead` for a recovering thread. */
+/**
+ * Gives up a thread slot: as `Vacant` if no entry, pin or lock names it any more, or else as `Dead`, so that another
+ * thread cleans up.
+ */
 export function leaveThreadSlot(table: ThreadTable, threadSlot: ThreadSlot, phase: Phase.Vacant | Phase.Dead): void {
   const ownership = table.ownershipOf(threadSlot);
   table.replace(threadSlot, ownership, { phase, generation: ownership.generation, holder: 0 });

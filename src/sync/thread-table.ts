@@ -1,8 +1,8 @@
 /**
  * The thread table: who holds each thread slot, and who is known to be dead.
  *
- * A thread slot's owner word is one 64-bit word, so the step that takes a thread slot also publishes the means to
- * prove its holder dead, and a verdict on one holder can never land on the next.
+ * Each row has a 64-bit owner word, with a phase, a generation and the holder's liveness id. So the one step that takes
+ * a row also publishes how to prove its holder dead, and a proof about one holder can never be applied to the next.
  */
 import { Header, type ThreadSlot, Thread } from '../layout/words.js';
 import { type Evidence, type Identity, isProvenDead, Liveness } from '../platform/death-proof.js';
@@ -11,7 +11,7 @@ export const enum Phase {
   Vacant,
   /** `holder` is the thread's liveness id. */
   Attached,
-  /** Proven dead, and not yet cleaned up after. */
+  /** The holder is proven dead, and no thread has cleaned up after it yet. */
   Dead,
   /** `holder` is the id of the thread that is cleaning up. */
   Recovering,
@@ -19,12 +19,14 @@ export const enum Phase {
 
 export interface Ownership {
   readonly phase: Phase;
-  /** Counts the thread slot's holders, in 20 bits. */
+  /** Counts the threads that have held the row, in 20 bits. */
   readonly generation: number;
   readonly holder: number;
 }
 
-/** A thread's id is its thread slot and that thread slot's generation. The two low bits are left to locks. */
+/**
+ * A thread's id combines its thread slot and the generation in which it took it. The two low bits are left to locks.
+ */
 const enum Id {
   ThreadSlotShift = 2,
   ThreadSlotMask = 0x3ff,
@@ -77,7 +79,10 @@ export class ThreadTable {
     );
   }
 
-  /** A word that describes the holder of `ownership`, or `undefined` if it has not written them yet. */
+  /**
+   * Reads one of the words that describe the holder of `ownership`. It is `undefined` until the holder has written
+   * them.
+   */
   detail(threadSlot: ThreadSlot, ownership: Ownership, word: Thread): number | undefined {
     const record = this.record(threadSlot);
     // If a later holder overwrites the word meanwhile, `replace` refuses whatever is concluded from it.
@@ -96,7 +101,7 @@ export class ThreadTable {
     Atomics.store(this.words, record + Thread.Described, generation + 1);
   }
 
-  /** Gives a liveness id to the thread with this id, which took its thread slot with none. Only that thread calls this. */
+  /** Gives a liveness id to the thread with this id, which registered without one. Only that thread calls this. */
   setLivenessId(id: number, { livenessId, fingerprint, epoch }: Evidence): void {
     const threadSlot = threadSlotOf(id);
     const ownership = this.ownershipOf(threadSlot);
@@ -113,7 +118,10 @@ export class ThreadTable {
     return this.detail(threadSlot, ownership, Thread.NodeThreadId) ?? inOwnerWord;
   }
 
-  /** Looks for proof that the thread slot's holder, or its recovering thread, is dead, records it, and returns the owner word. */
+  /**
+   * Returns a row's owner word, after marking it `Dead` if its holder, or the thread that is recovering it, is proven
+   * dead.
+   */
   probe(threadSlot: ThreadSlot): Ownership {
     for (;;) {
       const ownership = this.ownershipOf(threadSlot);
@@ -137,7 +145,9 @@ export class ThreadTable {
     this.replace(threadSlot, ownership, { phase: Phase.Dead, generation: ownership.generation, holder: 0 });
   }
 
-  /** Marks as dead every attached thread that `died` picks, on a proof that came from outside. */
+  /**
+   * Marks as dead every attached thread for which `died` is true. The caller has the proof, such as an `exit` event.
+   */
   markDeadWhere(died: (threadSlot: ThreadSlot, ownership: Ownership) => boolean): void {
     for (let threadSlot = 1; threadSlot <= this.top; threadSlot++) {
       const ownership = this.ownershipOf(threadSlot);
