@@ -1,4 +1,4 @@
-/** Joins this thread to a pool, once however many `Pool`s it opens on that memory, and takes it out again. */
+/** Attaches this thread to a pool and detaches it. All of a thread's `Pool`s on one memory share one attachment. */
 import { headerOf, readPlan } from '../layout/header.js';
 import { guard, requestRecovery } from '../heap/call-guard.js';
 import { Heap } from '../heap/heap.js';
@@ -13,16 +13,23 @@ import { repair } from '../maintenance/repair.js';
 import { closedError, enter, flushCache, isDestroyed } from './housekeeping.js';
 
 export interface Attachment {
-  /** Dropped at the last detach: a `WeakRef` keeps its target until the current task ends. */
+  /**
+   * The last detach clears this to let go of the buffer, since a `WeakRef` keeps the attachment until the current task
+   * ends.
+   */
   heap: Heap | undefined;
-  /** The `Pool`s that have not been detached. */
+  /** The number of `Pool`s that have not been detached. */
   users: number;
   readonly ready: Promise<void>;
 }
 
-/** By the pool's id, and weakly, so that a buffer lives only as long as its users keep it. */
+/**
+ * This thread's attachments by pool id. They are held weakly, so that a buffer lives only as long as its users keep it.
+ */
 const attachments = new Map<number, WeakRef<Attachment>[]>();
-/** Whoever keeps the buffer, even by a view alone, keeps the thread's mappings and caches. */
+/**
+ * Keeps an attachment, with its mappings and caches, alive for as long as the user holds the buffer or any view of it.
+ */
 const keptByBuffer = new WeakMap<SharedArrayBuffer, Attachment>();
 const collected = new FinalizationRegistry<number>(forgetClosed);
 
@@ -37,7 +44,10 @@ export function attach(buffer: unknown): Attachment {
   return attachment;
 }
 
-/** Each `postMessage` makes a new wrapper of the same memory, while a copy has the same id and other memory. */
+/**
+ * Whether `header` lies in the same memory as `heap`. Each `postMessage` makes a new object for the same memory, while
+ * a copy of a buffer has the same pool id in other memory. So this writes through one and reads through the other.
+ */
 function sharesMemory(heap: Heap | undefined, header: Int32Array): boolean {
   if (heap === undefined) return false;
   if (heap.buffer === header.buffer) return true;
@@ -67,7 +77,10 @@ function join(header: Int32Array<SharedArrayBuffer>): Attachment {
   return attachment;
 }
 
-/** What the thread slot's last holder left names it still, just as if a call of this thread had been cut short. */
+/**
+ * Cleans up what the previous holder of this thread slot left. That looks just like what an interrupted call of this
+ * thread would leave, so the same recovery handles it.
+ */
 function inherit(heap: Heap): void {
   requestRecovery(heap);
   try {
@@ -78,7 +91,7 @@ function inherit(heap: Heap): void {
   }
 }
 
-/** Closes one user's hold. The last gives back the thread's pins, scopes, caches and thread slot. */
+/** Detaches one `Pool`. The last also gives back the thread's pins, scopes, caches and thread slot. */
 export function detach(attachment: Attachment): void {
   const heap = attachment.heap as Heap;
   if (attachment.users > 1) {
@@ -86,13 +99,14 @@ export function detach(attachment: Attachment): void {
     return;
   }
   let phase = Phase.Dead as Phase.Dead | Phase.Vacant;
-  // Outside the `try`: what the user wrote to a private copy must not be lost.
+  // This is outside the `try`, because the user must hear of a failure to write a mapping's private copy back.
   for (const mapping of allMappings(heap)) close(heap, mapping);
   try {
     guard(heap, closeOwnScopes, enter(heap), undefined);
     if (flushCache(enter(heap)).unfinished === 0) phase = Phase.Vacant;
   } catch {
-    // A lock could not be had, or the pool is destroyed. Any other thread can finish, as after a death.
+    // A lock timed out, or the pool is destroyed. The thread slot is left as `Dead`, so another thread finishes the
+    // work.
   }
   leaveThreadSlot(heap.threads, heap.threadSlot, phase);
   heap.hasLeft = true;

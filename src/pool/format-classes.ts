@@ -1,3 +1,4 @@
+/** Formats a pool's statistics as the `classes` table of Linux's debugfs. */
 import { invalidArgument } from '../errors.js';
 import type { ClassStats, PoolStats } from '../maintenance/stats-types.js';
 

@@ -1,4 +1,7 @@
-/** The housekeeping at the start of a public call, when the thread has no lock, no draft and no pin but its mappings. */
+/**
+ * The work at the start of a public call. The thread then holds no lock, no unpublished object, and no pin other than
+ * its mappings, so it can safely recover and give back its caches.
+ */
 import { show, ZsmallocError } from '../errors.js';
 import { guard } from '../heap/call-guard.js';
 import type { Heap } from '../heap/heap.js';
@@ -8,7 +11,10 @@ import { publishLivenessId } from '../sync/thread-slots.js';
 import { recover } from '../maintenance/recover.js';
 import { countSlowCall } from '../maintenance/steal.js';
 
-/** Begins a call. The one test covers all that is unusual: an alert, unfinished work, no liveness id. */
+/**
+ * Begins a call. One test covers all the rare cases: a pool-wide alert, an interrupted earlier call, and a missing
+ * liveness id.
+ */
 export function enter(heap: Heap): Heap {
   if ((heap.words[Header.Alert] | heap.unfinished | heap.lacksLivenessId) !== 0) handleAlerts(heap);
   return heap;

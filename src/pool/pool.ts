@@ -1,4 +1,7 @@
 /// <reference lib="esnext.disposable" preserve="true" />
+/**
+ * The public `Pool` class. Its methods check their arguments, try the fast path and otherwise call the layers below.
+ */
 import { type Bytes, toBytes, toChoice, toObjectSize, toOffset } from '../arguments.js';
 import { invalidArgument, refuseConstruction } from '../errors.js';
 import { entryOf, generationOf, type Handle } from '../layout/handle.js';
@@ -28,7 +31,7 @@ import { allocateFilled, allocateSlowly, putSlowly, releaseSlowly, tryAllocateSl
 /** Read only, write only (every byte must be written), or both. */
 export type MapMode = 'ro' | 'wo' | 'rw';
 
-/** @internal The heap of an open pool, with no call begun, for the layers above. */
+/** @internal Gives the layers above the heap of an open pool. It does no housekeeping: see `enter`. */
 export let heapOf: (pool: Pool) => Heap;
 
 /** @internal */
@@ -42,8 +45,8 @@ let opening: Attachment | undefined;
  * any object, whichever thread made it.
  */
 export class Pool {
-  // Set by their initializers, because V8 compiles in a field that has only ever had one value.
-  // A private field that the constructor sets has had two, and `malloc` and `free` are a fifth slower.
+  // These two are set by their initializers, because V8 treats a field that has only ever had one value as a constant.
+  // A private field that the constructor sets was `undefined` before, which makes `malloc` and `free` a fifth slower.
   readonly #attachment: Attachment = opening ?? refuseConstruction('Pool');
   readonly #heap: Heap = this.#attachment.heap as Heap;
   readonly #buffer: SharedArrayBuffer;
@@ -222,7 +225,7 @@ export class Pool {
 
   /** Ends one `map` of this thread, even if the object has been freed since. */
   unmap(handle: Handle): void {
-    // With no housekeeping first, so that it never fails for want of a lock.
+    // This skips the housekeeping, so that it never fails on a lock timeout.
     if (this.#isDetached || !unmapFast(this.#heap, handle)) unmap(this.#open(), handle);
   }
 

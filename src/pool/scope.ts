@@ -1,4 +1,5 @@
 /// <reference lib="esnext.disposable" preserve="true" />
+/** The public scope objects: the one that `openScope` returns to its owner, and the one that `joinScope` returns. */
 import { type Bytes, toObjectSize } from '../arguments.js';
 import { invalidArgument, show, ZsmallocError } from '../errors.js';
 import { guard } from '../heap/call-guard.js';
@@ -50,7 +51,7 @@ export interface Scope extends JoinedScope {
   [Symbol.dispose](): void;
 }
 
-interface Order extends ScopeName {
+interface FillRequest extends ScopeName {
   readonly word: number;
   readonly content: Content;
 }
@@ -137,16 +138,19 @@ class Joined implements JoinedScope {
   }
 }
 
-/** Like the next, it returns 0 if the scope has closed or the slot was stolen. The caller then starts again. */
+/**
+ * Returns 0 if the scope has closed or another thread has taken the reserved slot, and the caller then starts again.
+ * `fillAndAdd` does the same.
+ */
 function addAndConfirm(heap: Heap, member: NewMember): Handle | 0 {
   const handle = addToScope(heap, member);
   if (handle !== 0) return confirm(heap, handle);
-  // What was readied may be large.
+  // The slot that was reserved for the object may be large, so the thread cache must not keep it.
   trimCache(heap);
   return 0;
 }
 
-function fillAndAdd(heap: Heap, { scope, serial, word, content }: Order): Handle | 0 {
+function fillAndAdd(heap: Heap, { scope, serial, word, content }: FillRequest): Handle | 0 {
   const entry = draft(heap, word, content);
   if (entry === 0) return 0;
   const handle = addToScope(heap, { scope, serial, draft: entry, word });
@@ -164,7 +168,10 @@ class Owned extends Joined implements Scope {
     this.#name = name;
   }
 
-  /** It works for as long as the thread has any `Pool` attached, and after that there is nothing left to close. */
+  /**
+   * This works while the thread has any `Pool` attached. The last detach closes the scope, so nothing is left after
+   * that.
+   */
   close(): number {
     const { heap } = this.#attachment;
     if (heap === undefined || isDestroyed(heap) || !isOpen(enter(heap), this.#name)) return 0;

@@ -1,4 +1,6 @@
-/** Allocating and freeing when the fast path declines, from the cheapest means to the dearest. */
+/**
+ * Allocates and frees when the fast path cannot. It tries the ways to find memory from the cheapest to the most costly.
+ */
 import { type Bytes, objectTooLarge, toBytes, toObjectSize } from '../arguments.js';
 import { show, ZsmallocError } from '../errors.js';
 import { guard, transaction } from '../heap/call-guard.js';
@@ -15,7 +17,9 @@ import { compactAhead } from '../maintenance/slices.js';
 import { stealSlots } from '../maintenance/steal.js';
 import { enter } from './housekeeping.js';
 
-/** The bytes of a string are good until the next use of `sharedText`. */
+/**
+ * Checks what `put` was given, and returns its bytes. Those of a string are valid until the next use of `sharedText`.
+ */
 export function toContent(heap: Heap, given: Bytes | string): Uint8Array {
   const limit = heap.settings.maxObjectSize;
   if (typeof given === 'string' && given.length > limit) throw objectTooLarge(given.length, limit);
@@ -50,7 +54,10 @@ export function putSlowly(heap: Heap, given: Bytes | string): Handle {
   return allocateFilled(enter(heap), toContent(heap, given));
 }
 
-/** It has no handle until its bytes are in place, so a failure leaves none. */
+/**
+ * Allocates an object and fills it. The object gets its handle only once it is filled, so a failure leaves nothing
+ * behind.
+ */
 export function allocateFilled(heap: Heap, content: Content): Handle {
   return (
     guard(heap, fillAndPublish, heap, { word: reserveOrThrow(heap, content), content }) || allocateFilled(heap, content)
@@ -74,7 +81,10 @@ export function reserveOrThrow(heap: Heap, content: Content): number {
   return word;
 }
 
-/** As `reserveSlot`, by every means that the pool has. */
+/**
+ * As `reserveSlot`, but in a full pool it also recovers dead threads' memory, compacts, and takes other threads' cached
+ * slots.
+ */
 export function tryReserve(heap: Heap, size: number): number {
   if (hasReadySlot(heap, size)) return size;
   return size > heap.settings.capacity ? -1 : guard(heap, reserveByAnyMeans, heap, size);
@@ -101,7 +111,10 @@ function reserveInFullPool(heap: Heap, size: number): number {
   return word >= 0 ? word : compactAndReserve(heap, size);
 }
 
-/** Other threads may take the pages first, and then it is worth going on. But their frees alone could keep it going for ever. */
+/**
+ * Compacts and tries to reserve. It repeats that, because other threads may take the freed pages first. The passes are
+ * limited, because other threads' frees could give it something to compact for ever.
+ */
 function compactAndReserve(heap: Heap, size: number): number {
   const passes = size > heap.pageSize ? 2 : 8;
   for (let pass = 1; ; pass++) {
@@ -114,11 +127,11 @@ function compactAndReserve(heap: Heap, size: number): number {
 export function outOfMemory(heap: Heap, size: number): ZsmallocError {
   return new ZsmallocError(
     'ERR_ZS_OUT_OF_MEMORY',
-    `Pool ${show(heap.name)} has no room for ${size} bytes: ${lackOf(heap, size)}`,
+    `Pool ${show(heap.name)} has no room for ${size} bytes: ${describeShortage(heap, size)}`,
   );
 }
 
-function lackOf(heap: Heap, size: number): string {
+function describeShortage(heap: Heap, size: number): string {
   const { words, maxObjects, settings } = heap;
   if (size > settings.capacity) return `it holds ${settings.capacity} in all. Raise capacity.`;
   if (heap.spareCount === 0 && words[Header.EntriesTaken] === maxObjects)
