@@ -5,7 +5,7 @@ import { invalidArgument, show, ZsmallocError } from './errors.js';
 export type Bytes = ArrayBufferView | ArrayBufferLike;
 
 export function toBytes(name: string, value: unknown): Uint8Array {
-  // Only a shortcut: other realms' arrays take the general way.
+  // This test is only a shortcut. Arrays of other realms fail it, and `viewOf` handles them.
   return value instanceof Uint8Array && ArrayBuffer.isView(value) ? value : viewOf(name, value);
 }
 
@@ -30,7 +30,7 @@ export function toChoice<T extends string>(name: string, value: unknown, choices
   throw invalidArgument(name, `one of ${choices.map(show).join(', ')}`, value);
 }
 
-/** An options object with no key but the known ones. */
+/** Checks that `value` is an options object whose keys are all known. */
 export function toOptions<K extends string>(value: unknown, known: readonly K[]): Partial<Record<K, unknown>> {
   if (typeof value !== 'object' || value === null || Array.isArray(value)) {
     throw invalidArgument('options', 'an object', value);
@@ -78,7 +78,7 @@ export function toFunction<T>(name: string, value: T): T {
   throw invalidArgument(name, 'a function', value);
 }
 
-/** For what a caller's function returns. */
+/** Whether a value, such as the result of a user's callback, is a promise of any realm or library. */
 export function isThenable(value: unknown): value is PromiseLike<unknown> {
   return typeof (value as Partial<PromiseLike<unknown>> | null | undefined)?.then === 'function';
 }
@@ -91,7 +91,7 @@ export interface Signal {
   removeEventListener(type: 'abort', listener: () => void): void;
 }
 
-/** A signal of any realm. If it is aborted, this throws its reason. */
+/** Accepts a signal of any realm, or `undefined`. If the signal is aborted, this throws its reason. */
 export function toSignal(value: unknown): Signal | undefined {
   const signal = value as Signal | undefined;
   if (signal !== undefined && (typeof signal?.aborted !== 'boolean' || typeof signal.addEventListener !== 'function')) {

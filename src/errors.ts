@@ -1,3 +1,5 @@
+/** The library's error class, and helpers that build its messages. */
+
 /** What went wrong, for programs. `docs/api.md` says when each is thrown. */
 export type ZsmallocErrorCode =
   | 'ERR_ZS_INVALID_ARGUMENT'

@@ -1,3 +1,4 @@
+/** The entry `zsmalloc`: the allocator alone. */
 export { ZsmallocError, type ZsmallocErrorCode } from './errors.js';
 export { formatClasses } from './pool/format-classes.js';
 export type { Handle } from './layout/handle.js';
