@@ -1,7 +1,8 @@
+/** `zsmalloc classes`: prints the table of size classes. */
 import { hasCode, show } from '../errors.js';
 import { type ClassStats, Pool } from '../index.js';
 import { table } from './text.js';
-import { readFlags, toWhole, UsageError } from './usage.js';
+import { readFlags, toWhole, UsageError } from './flags.js';
 
 function emptyPool(chainSize: number, pageText: string): Pool {
   const pageSize = /^[1-9]\d*$/.test(pageText) ? Number(pageText) : 0;

@@ -1,10 +1,11 @@
 #!/usr/bin/env node
+/** The `zsmalloc` command: picks the subcommand, and turns errors into messages and exit statuses. */
 import { readFileSync } from 'node:fs';
 import { printable, show } from '../errors.js';
 import { warn } from './text.js';
-import { HELP, UsageError } from './usage.js';
+import { HELP, UsageError } from './flags.js';
 
-/** Each is loaded when it is wanted, so that `--help` does not wait for piscina. */
+/** Each subcommand is loaded on demand, so that `--help` does not wait for piscina to load. */
 const COMMANDS = new Map<string, () => Promise<(args: string[]) => void | Promise<void>>>([
   ['pack', async () => (await import('./pack/command.js')).packCommand],
   ['classes', async () => (await import('./classes.js')).classesCommand],
@@ -27,7 +28,7 @@ async function main(args: string[]): Promise<void> {
   await command(rest);
 }
 
-// A reader such as `head` has seen enough.
+// When a reader such as `head` closes the pipe, the command exits quietly.
 process.stdout.on('error', (error: NodeJS.ErrnoException): void => {
   if (error.code !== 'EPIPE') throw error;
   process.exit();

@@ -1,3 +1,5 @@
+/** A small seeded random generator, so that a run can be repeated. */
+
 /** Scrambles a word, so that neighbouring inputs give unrelated results. */
 export function scramble(word: number): number {
   const once = Math.imul(word ^ (word >>> 16), 0x21f0aaad);

@@ -1,4 +1,4 @@
-/** Figures and tables as text. */
+/** Formats figures and tables for the terminal. */
 
 export function grouped(count: number): string {
   return count.toLocaleString('en-US');
@@ -18,7 +18,7 @@ export function ratio(part: number, whole: number): string {
   return whole === 0 ? '-' : (part / whole).toFixed(3);
 }
 
-/** Columns two spaces apart and aligned right, but for the first `leftColumns`. */
+/** Lays out rows in columns two spaces apart. The first `leftColumns` are aligned left, and the rest right. */
 export function table(rows: readonly (readonly string[])[], leftColumns: number = 0): string {
   const widths = rows[0].map((_, column) => Math.max(...rows.map((row) => row[column].length)));
   const pad = (cell: string, column: number): string =>
@@ -26,7 +26,7 @@ export function table(rows: readonly (readonly string[])[], leftColumns: number 
   return rows.map((row) => row.map(pad).join('  ').trimEnd()).join('\n');
 }
 
-/** One line on a terminal's stderr, which the next replaces. An empty text clears it. */
+/** Shows a progress line if stderr is a terminal. Each replaces the last, and an empty text clears it. */
 export function showProgress(text: string): void {
   if (process.stderr.isTTY) process.stderr.write(`\r\u001b[K${text.slice(0, (process.stderr.columns || 80) - 1)}`);
 }

@@ -1,10 +1,11 @@
+/** `zsmalloc pack`: reads its flags, runs the experiment for each chain size, and prints the results. */
 import { accessSync, constants, existsSync, statSync, writeFileSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
 import { dirname } from 'node:path';
 import { Piscina } from 'piscina';
 import { show } from '../../errors.js';
 import { showProgress, table, warn } from '../text.js';
-import { readFlags, toNumber, toWhole, UsageError } from '../usage.js';
+import { readFlags, toNumber, toWhole, UsageError } from '../flags.js';
 import { type Run, runExperiment } from './experiment.js';
 import { findInput, pathText, reasonOf } from './files.js';
 import { toHtml } from './report.js';
@@ -22,7 +23,7 @@ export async function packCommand(args: string[]): Promise<void> {
   const threads = toWhole('threads', flags.text('threads') ?? String(cores), 1, 256);
   const freeShare = toNumber('free', flags.text('free') ?? '0.5', 0, 1);
   const html = flags.text('html');
-  // Before the long part.
+  // A report that cannot be written should fail now, and not after the experiment.
   if (html !== undefined) writing(html, (): void => checkWritable(html));
 
   const skipped = new Set<string>();

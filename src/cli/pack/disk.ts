@@ -15,7 +15,7 @@ export function createTable(pages: number): SharedArrayBuffer {
 
 export class Disk {
   readonly pool: Pool;
-  /** For each page a handle or, seen as bytes, the word that fills it. */
+  /** Each page has 8 bytes: its handle, or the word that fills a same-filled page. These are two views of them. */
   readonly #handles: Float64Array;
   readonly #words: Uint8Array;
   /** For each page its `Form` plus 1, or 0 if it is not stored. */

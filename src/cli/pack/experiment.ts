@@ -1,8 +1,8 @@
-/** One run of the experiment, at one chain size. */
+/** Runs the experiment of `pack` once, at one chain size: store, verify, free, compact, and verify again. */
 import type { Piscina } from 'piscina';
 import { Pool, type PoolStats } from '../../index.js';
 import { addTally, emptyTally, type MmStat, mmStatOf } from '../../zram/mm-stat.js';
-import { startReleasing } from '../releasing.js';
+import { startReleasingCompactor } from '../start-compactor.js';
 import { showProgress } from '../text.js';
 import { createTable } from './disk.js';
 import { type Extent, type Input, type OnSkip, PAGE_SIZE } from './files.js';
@@ -25,7 +25,7 @@ export interface Run {
   readonly before: Snapshot;
   readonly after: Snapshot;
   readonly objectsMoved: number;
-  /** The whole process's, before and after compaction. */
+  /** The resident memory of the whole process, before and after compaction. */
   readonly resident: { readonly before: number; readonly after: number; readonly isReleased: boolean };
 }
 
@@ -37,13 +37,16 @@ export interface Experiment {
 }
 
 const MAP_CELLS = 4096;
-/** A pool's limits. */
+/** The largest options that a pool accepts. */
 const [MAX_CAPACITY, MAX_OBJECTS] = [2 ** 34, 2 ** 29];
-/** This much of the share is freed before the compactor starts, so that the holes can be seen. The rest races it. */
+/**
+ * This much of the share is freed before the compactor starts, so that the report can show the holes. The rest is freed
+ * while the compactor runs.
+ */
 const FREED_FIRST = 0.9;
 
 function createPool(pages: number, chainSize: number, threads: number): Pool {
-  // No page takes more than a page. On top come a part-filled zspage for each class, and the threads' caches.
+  // A stored page takes at most one page. The rest is for a part-filled zspage in each class, and the threads' caches.
   const wanted = Math.ceil(pages * 1.05) + 255 * chainSize + threads * 256;
   return Pool.create({
     name: 'pack',
@@ -92,7 +95,7 @@ export async function runExperiment(
 
   await runStep('freeing', 'free', freeShare * FREED_FIRST);
   const before = snapshot();
-  const compactor = await startReleasing(pool);
+  const compactor = await startReleasingCompactor(pool);
   const residentBefore = process.memoryUsage.rss();
   try {
     await runStep('freeing beside the compactor', 'free', freeShare);

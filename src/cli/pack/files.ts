@@ -1,4 +1,4 @@
-/** Finds the files under a folder, and deals their pages out into batches of work. */
+/** Finds the files under a folder, and divides their pages into batches of work. */
 import { accessSync, constants, lstatSync, readdirSync, statSync } from 'node:fs';
 import { sep } from 'node:path';
 import { printable } from '../../errors.js';
@@ -69,7 +69,7 @@ export function findInput(folder: string, onSkip: OnSkip): Input {
   return { files, pages, batches };
 }
 
-/** Regular files only, in the order of their names. */
+/** Yields the regular files under `root`, in the order of their names. */
 function* walk(root: string, onSkip: OnSkip): Generator<{ path: string; size: number }> {
   const folders = [root];
   for (let folder = folders.pop(); folder !== undefined; folder = folders.pop()) {

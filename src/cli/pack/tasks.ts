@@ -1,4 +1,4 @@
-/** What `pack`'s workers do to a batch. */
+/** The tasks of `pack`'s workers, which store, verify or free one batch of pages. */
 import { closeSync, openSync, readSync } from 'node:fs';
 import { emptyTally, type Tally } from '../../zram/mm-stat.js';
 import { scramble } from '../random.js';
@@ -9,7 +9,10 @@ export interface Task {
   readonly step: 'store' | 'verify' | 'free';
   readonly disk: DiskBuffers;
   readonly batch: readonly Extent[];
-  /** For `free`: each page has a fixed random lot from 0 to 1, and those whose lot is below this go. */
+  /**
+   * The share of pages that `free` frees. A hash of each page's number decides, so a larger share includes a smaller
+   * one.
+   */
   readonly share: number;
 }
 

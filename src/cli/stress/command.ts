@@ -1,7 +1,8 @@
+/** `zsmalloc stress`: reads its flags, decides how long each round lasts, and prints the progress. */
 import { randomInt } from 'node:crypto';
 import type { PoolStats } from '../../index.js';
 import { counted, grouped, inBytes } from '../text.js';
-import { readFlags, toNumber, toWhole } from '../usage.js';
+import { readFlags, toNumber, toWhole } from '../flags.js';
 import { runStress, type Totals } from './rounds.js';
 
 const ROUND_MS = 2000;
@@ -22,7 +23,7 @@ export async function stressCommand(args: string[]): Promise<void> {
     const left = seconds * 1000 - (rounds === 0 ? 0 : elapsed());
     // On a slow machine the workers may only just have loaded, and a run with no kill would show nothing.
     if (left <= 0 && kill && kills === 0 && overtimeMs < LONGEST_OVERTIME_MS) return (overtimeMs *= 2);
-    // A stub of a round would be over before its workers had started.
+    // A short remainder is added to this round, since a round of its own would end before its workers had started.
     return left < ROUND_MS * 1.25 ? Math.max(0, left) : ROUND_MS;
   };
   const onRound = (totals: Totals, stats: PoolStats): void =>

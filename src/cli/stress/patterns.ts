@@ -1,4 +1,4 @@
-/** Contents that can be checked without a copy to compare with. */
+/** Makes and verifies the stress test's data. It follows from a seed, so no copy is kept to compare with. */
 import { createHash } from 'node:crypto';
 import { scramble } from '../random.js';
 
@@ -14,7 +14,10 @@ export function seedOfHandle(handle: number): number {
   return scramble(handle | 0) ^ scramble(handle / 2 ** 32);
 }
 
-/** Copied and compared natively, so that a worker spends its time, and meets its death, in the allocator. */
+/**
+ * The bytes for a seed. They are copied and compared natively, so a worker spends its time, and is killed, in the
+ * allocator.
+ */
 export function pattern(seed: number, length: number): Uint8Array {
   const start = scramble(seed) % (2 * REGION);
   return SOURCE.subarray(start, start + length);
@@ -42,6 +45,6 @@ export function verifyValue(key: number, value: Uint8Array): void {
 }
 
 function lengthOfValue(seed: number): number {
-  const lot = scramble(seed);
-  return 4 + ((lot >>> 4) % (lot % 16 === 0 ? 14_000 : 600));
+  const random = scramble(seed);
+  return 4 + ((random >>> 4) % (random % 16 === 0 ? 14_000 : 600));
 }

@@ -1,4 +1,4 @@
-/** A stress test: rounds of work and kills, each with other object sizes, and an audit after each. */
+/** Runs a stress test as rounds of work and kills. Each round has its own object sizes, and is followed by an audit. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Worker } from 'node:worker_threads';
 import { Piscina } from 'piscina';
@@ -6,11 +6,11 @@ import { SharedCache } from '../../cache/index.js';
 import { Channel } from '../../channel/index.js';
 import { Pool, type PoolStats } from '../../index.js';
 import { type Draw, seeded } from '../random.js';
-import { startReleasing } from '../releasing.js';
-import { audit, auditEmptied, type Subjects } from './audit.js';
-import { type Shift, Signal } from './churn.js';
+import { startReleasingCompactor } from '../start-compactor.js';
+import { audit, auditEmptied, type SharedState } from './audit.js';
+import { type ChurnTask, Signal } from './churn.js';
 import { LONGEST } from './patterns.js';
-import { createLedger } from './relay.js';
+import { createDeliveryLog } from './messages.js';
 
 export interface Totals {
   rounds: number;
@@ -30,20 +30,20 @@ export interface StressOptions {
   readonly onRound: (totals: Totals, stats: PoolStats) => void;
 }
 
-interface Rig extends Subjects {
-  readonly workers: Piscina<Shift, void>;
+interface StressTest extends SharedState {
+  readonly workers: Piscina<ChurnTask, void>;
   readonly options: StressOptions;
   readonly draw: Draw;
   readonly totals: Totals;
 }
 
-const SHELF_PLACES = 8000;
+const SHARED_HANDLES = 8000;
 
 export async function runStress(options: StressOptions): Promise<Totals> {
   const { threads } = options;
-  // Few thread slots, so that new workers often inherit a dead one's.
+  // There are few thread slots, so that new workers often inherit a dead worker's.
   const maxThreads = 2 * threads + 6;
-  const rig: Rig = {
+  const test: StressTest = {
     pool: Pool.create({ name: 'stress', capacity: (56 + threads) * 2 ** 20, maxObjectSize: LONGEST, maxThreads }),
     cache: SharedCache.create({
       name: 'stress cache',
@@ -54,8 +54,8 @@ export async function runStress(options: StressOptions): Promise<Totals> {
       policy: options.seed % 2 ? 'frequency' : 'lru',
     }),
     channel: Channel.create({ name: 'stress channel', capacity: 2 ** 19, maxMessages: 200, maxThreads }),
-    ledger: createLedger(),
-    shelf: new BigInt64Array(new SharedArrayBuffer(8 * SHELF_PLACES)),
+    deliveries: createDeliveryLog(),
+    sharedHandles: new BigInt64Array(new SharedArrayBuffer(8 * SHARED_HANDLES)),
     workers: new Piscina({
       filename: new URL('../../../workers/stress.js', import.meta.url).href,
       minThreads: threads,
@@ -66,49 +66,49 @@ export async function runStress(options: StressOptions): Promise<Totals> {
     totals: { rounds: 0, steps: 0, kills: 0, compactorKills: 0, objectsMoved: 0, bytesReleased: 0 },
   };
   try {
-    for (let ms = options.nextRoundMs(rig.totals); ms > 0; ms = options.nextRoundMs(rig.totals)) {
-      const killsBefore = rig.totals.kills;
-      await runRound(rig, ms);
-      rig.totals.rounds++;
-      options.onRound(rig.totals, await audit(rig, rig.totals.kills - killsBefore));
+    for (let ms = options.nextRoundMs(test.totals); ms > 0; ms = options.nextRoundMs(test.totals)) {
+      const killsBefore = test.totals.kills;
+      await runRound(test, ms);
+      test.totals.rounds++;
+      options.onRound(test.totals, await audit(test, test.totals.kills - killsBefore));
     }
-    await auditEmptied(rig);
-    return rig.totals;
+    await auditEmptied(test);
+    return test.totals;
   } finally {
-    await rig.workers.destroy();
-    rig.channel.destroy();
-    rig.cache.destroy();
-    rig.pool.destroy();
+    await test.workers.destroy();
+    test.channel.destroy();
+    test.cache.destroy();
+    test.pool.destroy();
   }
 }
 
-async function runRound(rig: Rig, ms: number): Promise<void> {
-  const { draw, options } = rig;
+async function runRound(test: StressTest, ms: number): Promise<void> {
+  const { draw, options } = test;
   const signals = new Int32Array(new SharedArrayBuffer(4 * (Signal.Steps + options.threads)));
   const max = [100, 700, 2000, 4096][draw(4)];
-  const scope = rig.pool.openScope();
-  const shift = {
+  const scope = test.pool.openScope();
+  const common = {
     scope: scope.id,
-    pool: rig.pool.buffer,
-    cache: rig.cache.buffer,
-    channel: rig.channel.buffer,
-    ledger: rig.ledger,
-    shelf: rig.shelf,
+    pool: test.pool.buffer,
+    cache: test.cache.buffer,
+    channel: test.channel.buffer,
+    deliveries: test.deliveries,
+    sharedHandles: test.sharedHandles,
     signals,
     sizes: [1 + draw(max), max] as const,
     density: 10 + draw(90),
   };
   const stop = (): void => void Atomics.store(signals, Signal.Stop, 1);
   const timer = setTimeout(stop, ms);
-  const lanes = Array.from({ length: options.threads }, (_, lane) =>
-    runLane(rig, { ...shift, lane, seed: draw(2 ** 32) }),
+  const workerRuns = Array.from({ length: options.threads }, (_, workerIndex) =>
+    runWorker(test, { ...common, workerIndex, seed: draw(2 ** 32) }),
   );
-  const all = [...lanes, runCompactors(rig, signals)].map((work: Promise<void>) => work.finally(stop));
+  const all = [...workerRuns, runCompactors(test, signals)].map((work: Promise<void>) => work.finally(stop));
   await Promise.allSettled(all);
   clearTimeout(timer);
   scope.close();
   await Promise.all(all);
-  for (const steps of signals.subarray(Signal.Steps)) rig.totals.steps += steps;
+  for (const steps of signals.subarray(Signal.Steps)) test.totals.steps += steps;
 }
 
 function isOver(signals: Int32Array): boolean {
@@ -116,24 +116,25 @@ function isOver(signals: Int32Array): boolean {
 }
 
 /** Keeps one worker busy. Piscina kills the thread of a task that is aborted, and starts another. */
-async function runLane({ workers, options, totals }: Rig, shift: Shift): Promise<void> {
-  const draw = seeded(shift.seed);
-  const steps = (): number => Atomics.load(shift.signals, Signal.Steps + shift.lane);
-  while (!isOver(shift.signals)) {
+async function runWorker({ workers, options, totals }: StressTest, task: ChurnTask): Promise<void> {
+  const draw = seeded(task.seed);
+  const steps = (): number => Atomics.load(task.signals, Signal.Steps + task.workerIndex);
+  while (!isOver(task.signals)) {
     const abort = new AbortController();
     const stepsBefore = steps();
     let isRunning = true;
-    const task = workers
-      .run({ ...shift, seed: draw(2 ** 32) }, { signal: abort.signal })
+    const running = workers
+      .run({ ...task, seed: draw(2 ** 32) }, { signal: abort.signal })
       .finally(() => (isRunning = false));
     const killer = async (): Promise<void> => {
-      // The last victim's final steps may still come in, so only a good many show that this one is at work.
+      // The worker that was killed last may still count a few steps, so only many steps show that the new one is
+      // running.
       while (isRunning && steps() - stepsBefore < 100) await sleep(1);
       await sleep(draw(12));
-      if (isRunning && !isOver(shift.signals)) abort.abort();
+      if (isRunning && !isOver(task.signals)) abort.abort();
     };
     if (options.kill) void killer();
-    await task.catch((error: unknown): void => {
+    await running.catch((error: unknown): void => {
       if (!abort.signal.aborted) throw error;
       totals.kills++;
     });
@@ -141,12 +142,12 @@ async function runLane({ workers, options, totals }: Rig, shift: Shift): Promise
 }
 
 /** Keeps a compactor on the pool, and one on the cache. With `kill`, each dies as it is asked for a pass. */
-async function runCompactors(rig: Rig, signals: Int32Array): Promise<void> {
-  const { options, totals, draw } = rig;
-  const tend = async (pool: Pool): Promise<void> => {
+async function runCompactors(test: StressTest, signals: Int32Array): Promise<void> {
+  const { options, totals, draw } = test;
+  const keepCompacting = async (pool: Pool): Promise<void> => {
     while (!isOver(signals)) {
       let worker: Worker | undefined;
-      const compactor = await startReleasing(pool, () => {
+      const compactor = await startReleasingCompactor(pool, () => {
         worker = new Worker(new URL('../../../workers/compactor.js', import.meta.url));
         return { threshold: 0, worker };
       });
@@ -165,5 +166,5 @@ async function runCompactors(rig: Rig, signals: Int32Array): Promise<void> {
       await compactor.stop();
     }
   };
-  await Promise.all([tend(rig.pool), tend(rig.cache.pool)]);
+  await Promise.all([keepCompacting(test.pool), keepCompacting(test.cache.pool)]);
 }

@@ -1,4 +1,4 @@
-/** Reads the command line. */
+/** Parses and checks the command's flags, and holds the help text that describes them. */
 import { parseArgs } from 'node:util';
 import { show } from '../errors.js';
 
@@ -43,7 +43,7 @@ export interface Flags {
 
 export function readFlags(args: string[], valued: readonly string[], switches: readonly string[], most: number): Flags {
   const options = Object.fromEntries(valued.map((name) => [name, { type: 'string' as const }]));
-  // Not strict, so that each mistake gets one line in our own words.
+  // Parsing is not strict, so that each mistake can be reported in one line of our own.
   const { tokens, positionals } = parseArgs({ args, options, strict: false, tokens: true });
   const values = new Map<string, string | undefined>();
   for (const token of tokens) {
