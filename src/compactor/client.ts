@@ -1,4 +1,5 @@
 /// <reference lib="esnext.disposable" preserve="true" />
+/** `startCompactor`, and the object through which the starting thread controls the compactor's worker. */
 import { wrap } from 'comlink';
 import { orDefault, toOptions } from '../arguments.js';
 import { invalidArgument, printable, show, ZsmallocError } from '../errors.js';
@@ -6,9 +7,9 @@ import { after } from '../platform/clock.js';
 import { findKoffi } from '../platform/ffi.js';
 import { heapOf, type Pool } from '../pool/pool.js';
 import type { ThreadTable } from '../sync/thread-table.js';
-import { fromReply, type Orders, type Reply, type Service } from './protocol.js';
+import { fromReply, type WorkerSettings, type Reply, type Service } from './protocol.js';
 import type { CompactorStats } from './stats-types.js';
-import { adopt, spawners, type Thread } from './thread.js';
+import { adopt, spawners, type Thread } from './worker-thread.js';
 
 export interface CompactorOptions {
   /** The share of used pages that must be freeable for a pass to start, from 0 to 1. Default 0.1. */
@@ -39,16 +40,16 @@ export interface Compactor {
 /** How often a pending call looks in the pool for its worker's death, which a browser does not announce. */
 const POLL_MS = 100;
 
-/** A worker that runs some other script never answers. */
+/** How long to wait for the worker's first reply. A worker that runs the wrong script never sends one. */
 const START_TIMEOUT_MS = 30_000;
 
 const inUse = new WeakSet<object>();
 
-/** Calls into the worker, none of which outlasts it. */
+/** Makes calls to the worker. If the worker ends, every pending call is rejected. */
 class Connection {
   readonly thread: Thread;
   readonly service: Service;
-  /** The worker's place in the pool, once it has one. */
+  /** The worker's id in the pool's thread table, once it has attached. */
   registration: { readonly threads: ThreadTable; readonly id: number } | undefined;
   readonly #name: string;
   readonly #pending = new Map<Promise<unknown>, (error: ZsmallocError) => void>();
@@ -120,22 +121,22 @@ export async function startCompactor(pool: Pool, options: CompactorOptions = {})
   }
   const releaseMemory = orDefault(given.releaseMemory, false);
   if (typeof releaseMemory !== 'boolean') throw invalidArgument('releaseMemory', 'true or false', releaseMemory);
-  const orders: Orders = {
+  const settings: WorkerSettings = {
     threshold,
     releaseMemory,
     koffiPath: releaseMemory ? findKoffi() : undefined,
   };
-  if (given.worker !== undefined) return connect(pool, adoptOnce(given.worker), orders);
+  if (given.worker !== undefined) return connect(pool, adoptOnce(given.worker), settings);
   if (globalThis.process?.permission?.has('worker') === false) {
     throw new ZsmallocError('ERR_ZS_UNSUPPORTED', 'The compactor is a worker thread. Start Node with --allow-worker.');
   }
   const [best, fallback] = spawners();
   try {
-    return await connect(pool, best(), orders);
+    return await connect(pool, best(), settings);
   } catch (error) {
-    // Any other of our codes comes from a worker that did start.
+    // Only a worker that failed to start gives `ERR_ZS_CLOSED`. Any other code would come from the fallback too.
     if (fallback === undefined || (error instanceof ZsmallocError && error.code !== 'ERR_ZS_CLOSED')) throw error;
-    return connect(pool, fallback(), orders);
+    return connect(pool, fallback(), settings);
   }
 }
 
@@ -146,16 +147,16 @@ function adoptOnce(worker: unknown): Thread {
   return thread;
 }
 
-async function connect(pool: Pool, thread: Thread, orders: Orders): Promise<Compactor> {
+async function connect(pool: Pool, thread: Thread, settings: WorkerSettings): Promise<Compactor> {
   const connection = new Connection(thread, pool.name);
   const giveUp = (): void => connection.end(`got no answer in ${START_TIMEOUT_MS} ms from its worker`);
   const cancel = after(START_TIMEOUT_MS, giveUp);
   try {
     const { threads } = heapOf(pool);
     if (thread.nodeWorker !== undefined) pool.watch(thread.nodeWorker);
-    const { id, releasesMemory } = await connection.call((service) => service.start(pool.buffer, orders));
+    const { id, releasesMemory } = await connection.call((service) => service.start(pool.buffer, settings));
     connection.registration = { threads, id };
-    return control(connection, releasesMemory);
+    return toCompactor(connection, releasesMemory);
   } catch (error) {
     await thread.terminate();
     throw error;
@@ -164,8 +165,11 @@ async function connect(pool: Pool, thread: Thread, orders: Orders): Promise<Comp
   }
 }
 
-/** Apart from `connect`, so that a stopped compactor holds no closure over the pool. */
-function control(connection: Connection, releasesMemory: boolean): Compactor {
+/**
+ * This is a function of its own so that its closures do not capture the pool, which a stopped compactor would keep
+ * alive.
+ */
+function toCompactor(connection: Connection, releasesMemory: boolean): Compactor {
   let stopped: Promise<void> | undefined;
   const stop = (): Promise<void> => (stopped ??= shutDown(connection));
   return {

@@ -1,2 +1,3 @@
+/** The entry `zsmalloc/compactor`. */
 export { type Compactor, type CompactorOptions, startCompactor } from './client.js';
 export type { CompactorStats } from './stats-types.js';

@@ -1,4 +1,6 @@
-/** The options of the compactor's worker in Node: it has its parent's limits, and none of its preloads and loaders. */
+/**
+ * Builds the options of the compactor's worker in Node. It inherits its parent's permissions, but no preload or loader.
+ */
 
 type WorkerOptions = import('node:worker_threads').WorkerOptions;
 

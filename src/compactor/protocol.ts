@@ -1,12 +1,12 @@
-/** What passes between a compactor and its worker. */
+/** The messages between a compactor and its worker. */
 import type { Endpoint } from 'comlink';
 import { ZsmallocError, type ZsmallocErrorCode } from '../errors.js';
 import type { CompactorStats } from './stats-types.js';
 
-/** Comlink would drop an error's class and its code. */
+/** A result or an error. Errors are sent as data, because comlink would drop their class and their code. */
 export type Reply<T> = { value: T } | { code: ZsmallocErrorCode; message: string };
 
-export interface Orders {
+export interface WorkerSettings {
   readonly threshold: number;
   readonly releaseMemory: boolean;
   readonly koffiPath: string | undefined;
@@ -19,7 +19,7 @@ export interface Started {
 }
 
 export interface Service {
-  start(buffer: SharedArrayBuffer, orders: Orders): Promise<Reply<Started>>;
+  start(buffer: SharedArrayBuffer, settings: WorkerSettings): Promise<Reply<Started>>;
   compactNow(): Promise<Reply<number>>;
   stats(): Promise<Reply<CompactorStats>>;
   stop(): Promise<Reply<void>>;
@@ -45,7 +45,7 @@ export interface NodePort {
   on(event: 'message', listener: (data: unknown) => void): unknown;
 }
 
-/** Dresses one of Node's ports as comlink expects. */
+/** Adapts one of Node's ports to the interface that comlink expects. */
 export function nodeEndpoint(port: NodePort): Endpoint {
   const listeners = new Set<EventListener>();
   port.on('message', (data: unknown): void => {

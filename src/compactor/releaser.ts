@@ -9,8 +9,9 @@ const TICK_MS = 200;
 const DISUSED_AFTER_TICKS = 5;
 const LEAST_BYTES = 2 ** 20;
 /**
- * A steady churn leaves some pages unused for a while, so a release begins only at this share of the used ones. For a
- * few seconds after one, the pool may still be shrinking, and a smaller share is enough.
+ * A steady churn leaves some pages unused for a while, so a release begins only when the unused pages reach
+ * `FIRST_SHARE` of the used ones. For a few seconds after that the pool may still be shrinking, and `LATER_SHARE` is
+ * enough.
  */
 const FIRST_SHARE = 1 / 8;
 const LATER_SHARE = 1 / 64;
@@ -29,7 +30,7 @@ export class Releaser {
   }
 
   /** Releases what has been free for about a second, if that is enough to be worth it. */
-  tend(heap: Heap): void {
+  releaseIfDue(heap: Heap): void {
     if (performance.now() < this.#nextTickAt) return;
     this.#nextTickAt = performance.now() + TICK_MS;
     const { words } = heap;

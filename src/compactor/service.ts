@@ -1,4 +1,4 @@
-/** The compactor's own thread. It watches the pool on a timer of its own, and answers calls in between. */
+/** The code that runs in the compactor's worker. It checks the pool on a timer, and answers calls in between. */
 import { expose } from 'comlink';
 import { hasCode, ZsmallocError } from '../errors.js';
 import type { Heap } from '../heap/heap.js';
@@ -14,18 +14,18 @@ import { compact } from '../maintenance/compact.js';
 import type { Progress } from '../maintenance/moves.js';
 import { isSliced, slice, wantsSlice } from '../maintenance/slices.js';
 import { recover } from '../maintenance/recover.js';
-import { nodeEndpoint, type Orders, type Service, type Started, toReply } from './protocol.js';
+import { nodeEndpoint, type WorkerSettings, type Service, type Started, toReply } from './protocol.js';
 import { Releaser } from './releaser.js';
 import type { CompactorStats } from './stats-types.js';
 
 const SHORTEST_SLEEP_MS = 5;
 const LONGEST_SLEEP_MS = 200;
-/** After passes that free nothing, because what could move is mapped, the next waits up to this long. */
+/** A pass frees nothing if all that could move is mapped. The wait before the next then doubles, up to this long. */
 const LONGEST_BACKOFF_MS = 2000;
-/** In a browser a death is learned through the event loop, so this thread never stays away from it for long. */
+/** In a browser, deaths are reported through the event loop, so this thread must not wait long for a lock. */
 const BROWSER_LOCK_TIMEOUT_MS = 50;
 
-class Watcher {
+class CompactorLoop {
   readonly pool: Pool;
   readonly releaser: Releaser | undefined;
   readonly #threshold: number;
@@ -37,10 +37,10 @@ class Watcher {
   #nextPassAt: number = 0;
   #nextProbeAt: number = 0;
   #lastUsed: number = 0;
-  #freeAfterRelief: number = -1;
+  #freeAfterSlices: number = -1;
   #timer: ReturnType<typeof setTimeout>;
 
-  constructor(buffer: SharedArrayBuffer, { threshold, releaseMemory, koffiPath }: Orders) {
+  constructor(buffer: SharedArrayBuffer, { threshold, releaseMemory, koffiPath }: WorkerSettings) {
     const discarder = releaseMemory ? openDiscarder(buffer, koffiPath) : undefined;
     this.pool = Pool.attach(buffer);
     this.#threshold = threshold;
@@ -57,7 +57,7 @@ class Watcher {
     const before = this.#progress.pagesFreed;
     for (;;) {
       try {
-        const heap = this.#recovered();
+        const heap = this.#recover();
         this.#pass(heap);
         this.releaser?.release(heap, Infinity);
         return this.#progress.pagesFreed - before;
@@ -84,8 +84,8 @@ class Watcher {
     this.pool.detach();
   }
 
-  /** The heap, with dead threads cleaned up after and nothing of theirs kept in this thread's cache. */
-  #recovered(): Heap {
+  /** Cleans up after dead threads, empties this thread's cache of what that freed, and returns the heap. */
+  #recover(): Heap {
     const heap = enter(heapOf(this.pool));
     this.#nextProbeAt = performance.now() + LONGEST_SLEEP_MS / 2;
     recover(heap, false);
@@ -97,20 +97,23 @@ class Watcher {
     return compact(heap, this.#progress);
   }
 
-  /** Takes over the sliced compaction of a pool that is short of pages, by beginning before the other threads would. */
-  #relieve(heap: Heap): void {
+  /**
+   * Compacts in slices when the pool is short of pages. It starts before allocating threads would, and so spares them
+   * the work.
+   */
+  #compactInSlices(heap: Heap): void {
     const free = pagesFree(heap);
-    // A pool that stands still needs no relief.
-    if (free === this.#freeAfterRelief) return;
+    // If the count of free pages has not changed since the last slices, more would achieve nothing.
+    if (free === this.#freeAfterSlices) return;
     const end = performance.now() + SHORTEST_SLEEP_MS;
     while (wantsSlice(heap, (3 * lowWatermark(heap)) / 4) && performance.now() < end) slice(heap, this.#progress);
-    this.#freeAfterRelief = performance.now() < end || pagesFree(heap) === free ? pagesFree(heap) : -1;
+    this.#freeAfterSlices = performance.now() < end || pagesFree(heap) === free ? pagesFree(heap) : -1;
   }
 
   #wake(): void {
     this.#sleepMs = Math.min(this.#sleepMs * 2, LONGEST_SLEEP_MS);
     try {
-      const heap = performance.now() < this.#nextProbeAt ? enter(heapOf(this.pool)) : this.#recovered();
+      const heap = performance.now() < this.#nextProbeAt ? enter(heapOf(this.pool)) : this.#recover();
       const freeable = estimateFreeable(heap);
       const start = performance.now();
       const used = heap.words[Header.PagesUsed];
@@ -124,9 +127,9 @@ class Watcher {
         // Resting for as long as the pass took leaves at least half of a core to others.
         this.#nextPassAt = end + Math.max(this.#backoffMs, end - start);
       } else if (this.#threshold < 1 && isSliced(heap)) {
-        this.#relieve(heap);
+        this.#compactInSlices(heap);
       }
-      this.releaser?.tend(heap);
+      this.releaser?.releaseIfDue(heap);
     } catch (error) {
       // The pool was destroyed. Ending the thread lets go of its buffer.
       if (hasCode(error, 'ERR_ZS_CLOSED')) return builtin('worker_threads') ? process.exit() : close();
@@ -138,18 +141,17 @@ class Watcher {
 
 /** Makes this worker a compactor, for `startCompactor` to take control of. */
 export function serveCompactor(): void {
-  let watcher: Watcher | undefined;
-  const started = (): Watcher => {
-    if (watcher === undefined)
-      throw new ZsmallocError('ERR_ZS_CLOSED', 'The compactor has not started. Start a new one.');
-    return watcher;
+  let loop: CompactorLoop | undefined;
+  const started = (): CompactorLoop => {
+    if (loop === undefined) throw new ZsmallocError('ERR_ZS_CLOSED', 'The compactor has not started. Start a new one.');
+    return loop;
   };
   const service: Service = {
-    start: (buffer, orders) =>
+    start: (buffer, settings) =>
       toReply(async (): Promise<Started> => {
-        watcher = new Watcher(buffer, orders);
-        await watcher.pool.ready;
-        return { id: heapOf(watcher.pool).id, releasesMemory: watcher.releaser !== undefined };
+        loop = new CompactorLoop(buffer, settings);
+        await loop.pool.ready;
+        return { id: heapOf(loop.pool).id, releasesMemory: loop.releaser !== undefined };
       }),
     compactNow: () => toReply(() => started().compactNow()),
     stats: () => toReply(() => started().stats()),

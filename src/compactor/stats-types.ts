@@ -1,5 +1,6 @@
+/** The type of a compactor's statistics. It has its own file so that the public types import no internal ones. */
 export interface CompactorStats {
-  /** Those that `threshold` started, and those of `compactNow`. */
+  /** Passes that `threshold` or `compactNow` started. */
   passes: number;
   /** Objects that it has moved. */
   objectsMoved: number;

@@ -1,4 +1,4 @@
-/** Node's workers and the web's, behind one face. */
+/** Starts or adopts the compactor's worker, and gives Node's workers and web workers one interface. */
 import type { Endpoint } from 'comlink';
 import { invalidArgument } from '../errors.js';
 import { builtin } from '../platform/host.js';
@@ -25,9 +25,10 @@ export function spawners(): (() => Thread)[] {
   const threads = builtin('worker_threads');
   if (threads !== undefined) return [() => adopt(new threads.Worker(WORKER_SOURCE, nodeWorkerOptions()))];
   return [
-    // Bundlers look for just this expression, and a strict CSP allows what it starts.
+    // Bundlers recognize exactly this expression, and a strict CSP allows the worker that it starts.
     () => adopt(new Worker(new URL('../../workers/compactor.js', import.meta.url), { type: 'module' })),
-    // For those that move this module and leave the worker's file behind, as Vite's development server does.
+    // This fallback is for tools that move this module and leave the worker's file behind, as Vite's development server
+    // does.
     () => adopt(new Worker((blobUrl ??= URL.createObjectURL(new Blob([WORKER_SOURCE], { type: 'text/javascript' }))))),
   ];
 }
