@@ -1,6 +1,6 @@
 /**
  * Makes what is shipped from the compiler's output: a few ES modules in `dist/lib`, and CommonJS in `dist/cjs` for
- * loaders that cannot require those. Every worker pays for the import, and a file costs more than its bytes do.
+ * loaders that cannot require those. Every worker pays for the import, and few files load faster than many.
  *
  * Rollup joins the modules, because esbuild would turn `const` into `var`, whose value V8 does not compile in.
  * No name is shortened, so stack traces stay readable.
@@ -56,7 +56,10 @@ const noComments: Plugin = {
   transform: (code: string): string => transformSync(code, { legalComments: 'none' }).code,
 };
 
-/** Of the part that every worker loads. Its blanks alone would be a twentieth of the import. */
+/**
+ * Strips the whitespace from the core chunk, which every worker loads. It would add a twentieth to the time of the
+ * import.
+ */
 const noBlanks: Plugin = {
   name: 'no blanks',
   renderChunk: (code: string, { name }): string =>
@@ -72,7 +75,7 @@ async function bundle(entries: Record<string, string>, output: OutputOptions): P
       throw new Error(message);
     },
   });
-  // All that the allocator's entry needs is one part, whichever other entries share pieces of it.
+  // Everything that the allocator's entry needs goes into one chunk, even if other entries use only some of it.
   const core = resolve('dist/src/index.js');
   await build.write({
     ...output,

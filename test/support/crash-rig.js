@@ -1,4 +1,4 @@
-/** Stops an operation at its first shared-memory step, then at its second, and so on to its end. */
+/** Runs crash-point tests: it stops an operation at its first shared-memory step, then at its second, and so on. */
 import { instantiate } from './instrument.js';
 
 const STOPPED = new RangeError('stopped by the test');
@@ -6,7 +6,7 @@ const STOPPED = new RangeError('stopped by the test');
 const MODES = {
   // A killed thread stops at a store, and none of its `catch` blocks can touch the buffer.
   kill: { at: ['store', 'atomic store', 'copy in'], after: () => true },
-  // An exception comes from a call. If the stack is spent, so does every later call until the operation returns.
+  // An exception comes from a call. After a stack overflow, every later call throws too, until the operation returns.
   'one exception': { at: ['atomic load', 'atomic store', 'copy in', 'copy out'], after: () => false },
   'spent stack': {
     at: ['atomic load', 'atomic store', 'copy in', 'copy out'],
@@ -16,16 +16,16 @@ const MODES = {
 
 export const EXCEPTION_MODES = ['one exception', 'spent stack'];
 
-/** Threads in one world, which can tell each other's deaths. */
+/** Makes simulated threads, each with its own copy of the library, that can prove each other's deaths. */
 export function createWorld(code) {
-  const graves = new Int32Array(new SharedArrayBuffer(256));
+  const deadFlags = new Int32Array(new SharedArrayBuffer(256));
   let tasks = 0;
   return {
-    plain: () => instantiate(code, ++tasks, graves),
+    plain: () => instantiate(code, ++tasks, deadFlags),
     stoppable() {
       const task = ++tasks;
       let step = () => {};
-      const lib = instantiate(code, task, graves, { step: (kind) => step(kind) });
+      const lib = instantiate(code, task, deadFlags, { step: (kind) => step(kind) });
       /** Runs `operation` up to its step `point`. Tells whether it got that far, and what it returned or threw. */
       const stopAt = (mode, point, operation) => {
         const { at, after } = MODES[mode];
@@ -41,7 +41,7 @@ export function createWorld(code) {
           outcome.threw = true;
         }
         step = () => {};
-        if (mode === 'kill') graves[task] = 1;
+        if (mode === 'kill') deadFlags[task] = 1;
         return { ...outcome, stopped: left === 0 };
       };
       return { lib, stopAt };

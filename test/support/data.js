@@ -1,6 +1,6 @@
 /** Test data, with no imports, so that any thread of any runtime can load it. */
 
-/** Noise that follows from the seed. */
+/** Pseudo-random bytes that depend only on the seed. */
 export function bytesOf(seed, length) {
   const bytes = new Uint8Array(length);
   let state = Math.imul((seed % 2 ** 32) + 1, 0x9e3779b1) | 1;
@@ -38,7 +38,9 @@ export function fragment(pool, count, size, step = 2) {
   return model;
 }
 
-/** Gives memory back as a compactor does, with a stand-in for the system that zeroes its pages, which straddle ours. */
+/**
+ * Gives memory back as a compactor does. A fake `madvise` zeroes the system's pages, which are offset from the pool's.
+ */
 export function releaseAll({ heapOf, packDown, releaseDisused }, pool, step = () => {}) {
   const discard = (start, length) => {
     const [from, to] = [

@@ -1,3 +1,4 @@
+/** Helpers that most tests use: real threads and processes, the seed, polling and temporary folders. */
 import { spawnSync } from 'node:child_process';
 import { mkdtempSync, realpathSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -17,7 +18,10 @@ export const urlOf = (path) => new URL(`../../${path}`, import.meta.url).href;
 /** The seed of this run. Set SEED to repeat a failure. */
 export const SEED = Number(process.env.SEED ?? Math.floor(Math.random() * 2 ** 30));
 
-/** Source text that loads the test data and the package into `lib`: as it is shipped, unless `fn` reaches inside. */
+/**
+ * Source text that loads the test data and the package into `lib`. It loads the shipped bundles, unless `fn` uses
+ * `heapOf`.
+ */
 function loaderFor(fn) {
   const shipped = ['index', 'cache', 'channel', 'compactor'].map((name) => `dist/lib/${name}.js`);
   const modules = String(fn).includes('heapOf') ? ['test/support/internals.js'] : shipped;

@@ -1,4 +1,6 @@
-/** The compiler's output, module by module. It is a copy apart from the shipped bundles, with its own classes. */
+/**
+ * Exports the unbundled modules, for tests that use internals. Their classes are distinct from the shipped bundles'.
+ */
 export * from '../../dist/src/index.js';
 export * from '../../dist/src/cache/index.js';
 export * from '../../dist/src/channel/index.js';

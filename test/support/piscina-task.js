@@ -1,8 +1,9 @@
+/** A piscina task that stores one object in the pool that it is given. */
 import { threadId } from 'node:worker_threads';
 import { Pool } from 'zsmalloc';
 import { bytesOf } from './data.js';
 
-/** Never detaches, as a careless task would not. */
+/** It never detaches, like a careless user's task. */
 export default function store({ buffer, seed }) {
   const pool = Pool.attach(buffer);
   pool.free(pool.malloc(500));

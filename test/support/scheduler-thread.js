@@ -9,7 +9,7 @@ import { SCENARIOS } from './scenarios.js';
 const { me, code, name } = workerData;
 const scenario = SCENARIOS[name];
 const count = scenario.threads.length;
-const graves = new Int32Array(workerData.graves);
+const deadFlags = new Int32Array(workerData.deadFlags);
 
 // The words of a run's control block, then one for each thread: RUNNABLE, DONE, or the word it sleeps on.
 const [TURN, RANDOM, TRACE, LOST_WAKE_UP, SLEEPS, STATUS] = [0, 1, 2, 3, 4, 5];
@@ -40,7 +40,10 @@ function awaitTurn(wanted = me) {
   for (let turn; (turn = Atomics.load(control, TURN)) !== wanted;) Atomics.wait(control, TURN, turn);
 }
 
-/** Picks who runs next. If all are asleep, one's timed wait ends, which is a lost wake-up unless a thread was killed. */
+/**
+ * Picks the thread that runs next. If all are asleep, one of them times out, which is a lost wake-up unless a thread
+ * was killed.
+ */
 function pick() {
   const runnable = threadsWhere((status) => status === RUNNABLE);
   if (runnable.length > 0) return runnable[draw(runnable.length)];
@@ -62,7 +65,7 @@ function step() {
   if (--burst <= 0) yieldTurn();
 }
 
-const lib = instantiate(code, me + 2, graves, {
+const lib = instantiate(code, me + 2, deadFlags, {
   step,
   wait(words, at, value) {
     if (words[at] !== value) return 'not-equal';
@@ -88,7 +91,7 @@ const lib = instantiate(code, me + 2, graves, {
 
 parentPort.on('message', (run) => {
   control = run.control;
-  // A second later for each run, so that what a thread does now and then, it does once in each.
+  // The clock advances a second for each run, so that periodic work happens once in each.
   clock += 1000;
   // Threads attach in order, so that each has the same slot in every replay.
   awaitTurn(-1 - me);
@@ -107,7 +110,7 @@ parentPort.on('message', (run) => {
     if (error !== KILLED) report.error = error.stack;
   }
   isScheduled = false;
-  if (stepsToLive < 0 || report.error) Atomics.store(graves, me + 2, 1);
+  if (stepsToLive < 0 || report.error) Atomics.store(deadFlags, me + 2, 1);
   control[STATUS + me] = DONE;
   handOver(pick());
   parentPort.postMessage(report);

@@ -1,3 +1,4 @@
+/** Runs a scenario's threads under the seeded scheduler, and checks the pool after each run. */
 import assert from 'node:assert/strict';
 import { once } from 'node:events';
 import { Worker } from 'node:worker_threads';
@@ -8,18 +9,18 @@ import { SCENARIOS } from './scenarios.js';
 /** Runs a scenario once for each seed, and stops at the first that fails. Returns each run's trace. */
 export async function explore(code, name, seeds) {
   const scenario = SCENARIOS[name];
-  const graves = new Int32Array(new SharedArrayBuffer(64));
+  const deadFlags = new Int32Array(new SharedArrayBuffer(64));
   const workers = scenario.threads.map(
     (_, me) =>
       new Worker(new URL('./scheduler-thread.js', import.meta.url), {
-        workerData: { me, code, name, graves: graves.buffer },
+        workerData: { me, code, name, deadFlags: deadFlags.buffer },
       }),
   );
   const runs = [];
   try {
     for (const seed of seeds) {
-      graves.fill(0);
-      runs.push(await runOnce(instantiate(code, 1, graves), scenario, workers, seed));
+      deadFlags.fill(0);
+      runs.push(await runOnce(instantiate(code, 1, deadFlags), scenario, workers, seed));
     }
     return runs;
   } catch (cause) {
@@ -35,7 +36,7 @@ let created = 0;
 async function runOnce(lib, scenario, workers, seed) {
   const subject = lib[scenario.kind ?? 'Pool'].create({ maxThreads: 5, ...scenario.options });
   const pool = subject.pool ?? subject;
-  // Each run's generator starts anew, and pools that are alive at once should not share an id.
+  // The random generator restarts in each run, so this gives each pool an id of its own.
   new Int32Array(pool.buffer)[2] = ++created;
   const data = scenario.setUp(subject);
   pool.stats();

@@ -1,3 +1,7 @@
+/**
+ * Helpers for the trials: running programs, finding installed runtimes, extracting the docs' code, and starting
+ * Chromium.
+ */
 import { execFile } from 'node:child_process';
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
