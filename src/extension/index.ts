@@ -1,4 +1,7 @@
-/** All that a structure on the pool may use of it. `docs/architecture.md` shows how to write one. */
+/**
+ * The extension interface: all that a structure built on the pool, such as the channel or the cache, may use of it.
+ * `docs/architecture.md` shows how to write such a structure.
+ */
 export {
   MAX_CAPACITY,
   MAX_OBJECTS,

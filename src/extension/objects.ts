@@ -1,3 +1,4 @@
+/** Makes, reads and ends the pool objects in which a structure keeps its data. */
 import { finishAccess, pinnedSize, tryAccess } from '../heap/access/read-write.js';
 import { copyOut, firstPart } from '../heap/access/copy.js';
 import { type Heap, type Mapping, type Pin, Window } from '../heap/heap.js';
@@ -11,39 +12,45 @@ import { loadOnce } from '../platform/order.js';
 import { slicerOf, type Utf8Slicer } from '../platform/text.js';
 import type { Reservation } from './space.js';
 
-/** An object's number, from 1 to `maxObjects`, by which a structure can index tables of its own. 0 is none. */
+/** An object's number, from 1 to `maxObjects`, by which a structure can index tables of its own. 0 means none. */
 export type ObjectNumber = number;
 
-/** Where a pinned object lies. */
+/** The address of an object's first byte, in units of 16 bytes. It stays right while the object is pinned. */
 export type Location = number;
 
+/** Where the bytes of a pinned object can be read with no copy. */
 export interface DirectView {
   location: Location;
   view: DataView;
   start: number;
   size: number;
-  /** How many of its bytes, up to a page, lie together from `start` of `view`. */
+  /** How many of the object's bytes, up to a page, are contiguous from `start` of `view`. */
   contiguous: number;
 }
 
+/** An object's bytes, lent to the user's code. */
 export interface Loan {
   readonly view: Uint8Array;
 }
 
-/** An object's generation has these bits, and leaves the others of a word to the structure. */
+/**
+ * A generation tells the objects apart that have had one number. It takes the bits of `Mask`, so a structure can keep
+ * flags of its own in the other bits of the same word.
+ */
 export const enum Generation {
   Mask = State.GenerationMask,
   Shift = State.GenerationShift,
 }
 
 /**
- * A structure's objects. This runs inside a call.
+ * A structure's objects. These methods run inside `ThreadContext.call`, unless they say otherwise.
  *
  *   Space.reserve ─► draft ─► publish ─► end
- *                   └────► discard
+ *                      └────► discard
  *
- * The pool frees a dead thread's drafts and takes away its pins. A published object is the structure's to account
- * for, so publish and end only under a lock whose repair can find an object that is live and not linked.
+ * A draft is an object that has its bytes, and that only its own thread can see. The pool frees a dead thread's drafts
+ * and removes its pins. A published object is the structure's to account for, so publish and end only under a lock
+ * whose repair can find an object that is live but not linked into the structure.
  */
 export class Objects {
   readonly #heap: Heap;
@@ -65,54 +72,61 @@ export class Objects {
   }
 
   /**
-   * A copy of `bytes` that only this thread can see, straight after `Space.reserve` of that size. It is 0 in the rare case
-   * that a thread in need has taken the memory in between: stock again.
+   * Copies `bytes` into a new draft. Call it straight after `Space.reserve` of that size. It returns 0 in the rare case
+   * that a thread short of memory has taken the reserved slot in between, and the caller then reserves again.
    */
   draft(reservation: Reservation, bytes: Uint8Array): ObjectNumber {
     return draft(this.#heap, reservation, bytes);
   }
 
+  /** Frees a draft that will not be published. */
   discard(object: ObjectNumber): void {
     unpin(this.#heap, object, Pinned.Directly);
   }
 
-  /** It also hands the thread's earlier stores to whoever pins the object. */
+  /** Makes a draft live. Whoever pins the object afterwards also sees this thread's earlier stores. */
   publish(object: ObjectNumber): void {
     publish(this.#heap, object);
   }
 
-  /** Does nothing unless the object is live, in this generation. Pins keep its bytes until they go. `isCommit` sets `call.committed`. */
+  /**
+   * Frees the object if it is live in this generation, and otherwise does nothing. Its bytes last until its pins are
+   * gone. With `isCommit`, the store that frees it also sets `call.committed`.
+   */
   end(object: ObjectNumber, generation: number, isCommit: boolean = false): void {
     end(this.#heap, object, generation, isCommit);
   }
 
-  /** Of a draft, or of an object that a pin or a lock keeps. It comes round again after 2^20 objects. */
+  /** The generation of a draft, or of an object that a pin or a lock keeps alive. It wraps after 2^20 objects. */
   generationOf(object: ObjectNumber): number {
     return this.#heap.words[this.#heap.entryRecord(object) + Entry.State] & State.GenerationMask;
   }
 
-  /** Whether `object` is the first of 32 numbers that are all unused. Only a hint. */
+  /** Whether `object` is the first of 32 numbers that are all unused, which a scan may skip. It is only a hint. */
   startsGap(object: ObjectNumber): boolean {
     return (object & 31) === 0 && this.#heap.freeEntries.block(object >> 5) === -1;
   }
 
-  /** Of a draft, or of an object that a pin or a lock keeps. */
+  /** The size of a draft, or of an object that a pin or a lock keeps alive. */
   sizeOf(object: ObjectNumber): number {
     return pinnedSize(this.#heap, object);
   }
 
-  /** It pairs with `publish`. */
+  /** Whether the object is live in this generation. Its atomic load pairs with the store in `publish`. */
   isLive(object: ObjectNumber, generation: number): boolean {
     return object >>> 0 <= this.#heap.maxObjects && exists(this.#heap, object, generation);
   }
 
-  /** The generation of a live object, or `undefined`. It pairs with `publish`. */
+  /** The generation of a live object, or `undefined`. Its atomic load pairs with the store in `publish`. */
   liveGeneration(object: ObjectNumber): number | undefined {
     const state = Atomics.load(this.#heap.words, this.#heap.entryRecord(object) + Entry.State);
     return hasHandle(state) ? state & State.GenerationMask : undefined;
   }
 
-  /** Keeps a live object whole and in place, or returns 0. A thread has one pin at a time, and none between calls. */
+  /**
+   * Keeps a live object from being moved or reused, or returns 0 if it is not live. A thread has one pin at a time, and
+   * none between calls.
+   */
   pin(object: ObjectNumber, generation: number): Pin {
     return pin(this.#heap, object, generation);
   }
@@ -121,7 +135,10 @@ export class Objects {
     unpin(this.#heap, object, held);
   }
 
-  /** As `pin`, in a call guard of its own: for a measured path that reads one object after `ThreadContext.enter`, with no `call`. */
+  /**
+   * As `pin`, but with a call guard of its own. It is for a hot path that reads one object after `ThreadContext.enter`,
+   * and avoids the cost of `ThreadContext.call`.
+   */
   pinOutsideCall(object: ObjectNumber, generation: number): Pin {
     return tryAccess(this.#heap, object, generation);
   }
@@ -131,15 +148,15 @@ export class Objects {
   }
 
   /**
-   * Keeps a live object's bytes in place for a user's code, or returns `undefined` if the thread has too many loans.
-   * Unlike all else here, this and `takeBack` run between calls.
+   * Maps a live object for the user's code to read, or returns `undefined` if the thread has `maxMappings` loans
+   * already. This and `takeBack` run between calls, not inside one.
    */
   lend(object: ObjectNumber, generation: number): Loan | undefined {
     const heap = this.#heap;
     return heap.mappingCount < heap.settings.maxMappings ? map(heap, handleOf(object, generation), false) : undefined;
   }
 
-  /** It does nothing after the thread's last `detach`. */
+  /** Ends a loan. It does nothing after the thread's last `detach`, which has ended them all. */
   takeBack(loan: Loan): void {
     leave(this.#heap, loan as Mapping);
   }
@@ -148,12 +165,15 @@ export class Objects {
     return locate(this.#heap, pinned);
   }
 
-  /** Where an object lay a moment ago, with no pin. It is good only for `touch`. */
+  /** Where an object lay a moment ago. It takes no pin, so the result is good only for `touch`. */
   guessLocation(object: ObjectNumber): Location {
     return this.#heap.words[this.#heap.entryRecord(object) + Entry.Location] & Moving.LocationMask;
   }
 
-  /** Starts the loads that pinning `object` and reading at `place` will need. The caller keeps the result somewhere. */
+  /**
+   * Prefetches what pinning `object` and reading at `location` will need. The caller must store the result somewhere,
+   * or the compiler drops the loads.
+   */
   touch(object: ObjectNumber, location: Location): number {
     const heap = this.#heap;
     const window = heap.windows[location >> Window.Shift];
@@ -162,9 +182,11 @@ export class Objects {
   }
 
   /**
-   * Drops from `objects`, which a lock keeps alive, some whose first `bytes` fail `test`. Returns the others, among them all
-   * that pass. It takes no pins, and its loads overlap, so it is several times as fast as a look at each. `test` may be
-   * shown stale bytes, but then its verdicts are not used.
+   * Returns `objects` without some of those whose first `bytes` fail `test`. Every object that passes is in the result.
+   * The caller holds a lock that keeps the objects alive.
+   *
+   * It takes no pins, and its cache misses overlap, so it is several times as fast as reading each object in turn. If
+   * compaction moves an object meanwhile, `test` may be shown stale bytes, and then nothing is dropped.
    */
   prefilter<A>(
     objects: ObjectNumber[],
@@ -182,24 +204,24 @@ export class Objects {
     }
     for (let i = 0; i < objects.length; i++)
       sum ^= windows[locations[i] >> Window.Shift][(locations[i] & Window.Mask) << 4];
-    // The store keeps that loop from being optimized away.
+    // That loop only prefetches. Storing its sum keeps the compiler from dropping it.
     this.#directView.size = sum;
-    const left: ObjectNumber[] = [];
+    const kept: ObjectNumber[] = [];
     for (let i = 0; i < objects.length; i++) {
       const location = locations[i];
       const isInPage = ((location << 4) & (pageSize - 1)) + bytes <= pageSize;
       if (!isInPage || test(this.#views[location >> Window.Shift], (location & Window.Mask) << 4, argument))
-        left.push(objects[i]);
+        kept.push(objects[i]);
     }
-    // A read-modify-write, so that no processor lets the reads above come after it.
-    return Atomics.add(words, Header.Moves, 0) === moves ? left : objects;
+    // This is a read-modify-write, so that no processor lets the reads above come after it.
+    return Atomics.add(words, Header.Moves, 0) === moves ? kept : objects;
   }
 
   copyOut(location: Location, offset: number, length: number, target: Uint8Array, at: number): void {
     copyOut(this.#heap, location, offset, length, target, at);
   }
 
-  /** Where a pinned object can be read in place. The result is good until the next call of this. */
+  /** Says where a pinned object can be read with no copy. The result is overwritten by the next call of this. */
   directView(pinned: ObjectNumber): DirectView {
     const heap = this.#heap;
     const result = this.#directView;
@@ -219,7 +241,7 @@ export class Objects {
     return result;
   }
 
-  /** Decodes UTF-8 that lies together in a pinned object, or returns `undefined` where that needs a private copy. */
+  /** Decodes contiguous UTF-8 in a pinned object, or returns `undefined` on a runtime that needs a private copy. */
   decode(location: Location, offset: number, length: number): string | undefined {
     const start = ((location & Window.Mask) << 4) + offset;
     return this.#slicers[location >> Window.Shift]?.utf8Slice(start, start + length);

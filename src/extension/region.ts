@@ -1,3 +1,4 @@
+/** The extension region: the part of a pool's buffer in which a structure keeps its own words. */
 import { badBuffer, createBuffer, headerOf, planFor, readPlan } from '../layout/header.js';
 import type { Settings } from '../layout/options.js';
 
@@ -5,14 +6,14 @@ import type { Settings } from '../layout/options.js';
 export interface Kind {
   /** The extension region's first word. */
   readonly magic: number;
-  /** For messages: `'cache'`. */
+  /** What error messages call the structure, such as `'cache'`. */
   readonly noun: string;
 }
 
-/** A structure's own part of a pool's buffer. It starts as zeros, on a pair of cache lines, and never moves. */
+/** A structure's own part of a pool's buffer. It starts as zeros, is aligned to two cache lines, and never moves. */
 export class Region {
   readonly buffer: SharedArrayBuffer;
-  /** Those of the pool. */
+  /** The pool's settings. */
   readonly settings: Settings;
   readonly #kind: Kind;
   readonly #start: number;
@@ -27,7 +28,10 @@ export class Region {
     this.#length = layout.regionBytes;
   }
 
-  /** Makes a pool whose extension region has `bytes`, a multiple of 64. The caller writes its settings there before it shares the buffer. */
+  /**
+   * Makes a pool whose extension region has `bytes`, a multiple of 64. The caller writes its own settings into the
+   * region before it shares the buffer.
+   */
   static create(kind: Kind, settings: Settings, bytes: number): Region {
     const region = new Region(kind, createBuffer(settings, bytes, 0));
     region.ints(0, 1)[0] = kind.magic;

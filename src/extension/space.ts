@@ -1,3 +1,4 @@
+/** Finds memory for a structure's objects, and says how much the pool has left. */
 import type { Heap } from '../heap/heap.js';
 import { pageCount, lowWatermark, pagesFree } from '../heap/pages/page-allocator.js';
 import { drain, hasReadySlot, reserveSlot, trimCache } from '../heap/handles/thread-cache.js';
@@ -8,11 +9,11 @@ import { compact } from '../maintenance/compact.js';
 import { compactAhead, isSliced, slice, wantsSlice } from '../maintenance/slices.js';
 import { pageStats } from '../maintenance/stats.js';
 
-/** Names memory that is ready for the thread's next draft. */
+/** Stands for a slot that is ready for this thread's next draft. */
 export type Reservation = number;
 export const NO_RESERVATION: Reservation = -1;
 
-/** Memory for drafts: how much there is, and the means to get it. They run inside a call, with no lock held. */
+/** The pool's memory, as a structure sees it. These methods run inside `ThreadContext.call`, with no lock held. */
 export class Space {
   readonly #heap: Heap;
   readonly pages: number;
@@ -36,12 +37,12 @@ export class Space {
     return pagesFree(this.#heap);
   }
 
-  /** The pages that compaction could free: an estimate while others work. */
+  /** The pages that compaction could free. It is an estimate while other threads work. */
   get freeablePages(): number {
     return estimateFreeable(this.#heap);
   }
 
-  /** Whether the last `reserveSlot` failed for want of object numbers, and not of pages. */
+  /** Whether the last `reserve` failed because object numbers had run out, rather than pages. */
   get lacksNumbers(): boolean {
     return this.#heap.spareCount === 0;
   }
@@ -51,7 +52,10 @@ export class Space {
     return this.#heap.classOfSize(size).pagesPerZspage;
   }
 
-  /** Readies memory for one draft, from what is free now, or returns `NO_RESERVATION`. Its work does not grow with the pool. */
+  /**
+   * Reserves a slot for one draft from the memory that is free now, or returns `NO_RESERVATION`. Its work does not grow
+   * with the pool.
+   */
   reserve(size: number): Reservation {
     const heap = this.#heap;
     if (hasReadySlot(heap, size)) return size;
@@ -62,12 +66,15 @@ export class Space {
     return reserveSlot(heap, size);
   }
 
-  /** As `reserveSlot`, by every means that the pool has. It sweeps all objects, so it is for a call that would otherwise fail. */
+  /**
+   * As `reserve`, but it also recovers dead threads' memory, compacts, and takes other threads' cached slots. That
+   * sweeps all objects, so it is for a call that would otherwise fail.
+   */
   reserveAtAnyCost(size: number): Reservation {
     return tryReserve(this.#heap, size);
   }
 
-  /** Returns the pages freed. */
+  /** Compacts the whole pool, and returns the pages freed. */
   compact(): number {
     return compact(this.#heap);
   }
@@ -78,7 +85,7 @@ export class Space {
     if (!isSliced(heap)) return compact(heap) > 0;
     const progress = { objectsMoved: 0, pagesFreed: 0 };
     const free = pagesFree(heap);
-    // The sweep under way may be nearly over, so it takes up to two.
+    // The sweep of the handle table that is under way may be nearly over, so allow for two.
     for (
       let left = 2 * heap.words[Header.EntryTop] + 2 ** 16;
       left > 0 && progress.pagesFreed === 0 && pagesFree(heap) <= free;
@@ -89,17 +96,20 @@ export class Space {
     return progress.pagesFreed > 0 || pagesFree(heap) > free;
   }
 
-  /** Gives back what this thread may not keep of the memory that it has freed. A call does so at its end. */
+  /** Gives back the freed slots that exceed the budget of this thread's cache. Every call does so at its end anyway. */
   trimCache(): void {
     trimCache(this.#heap);
   }
 
-  /** Gives back all that this thread keeps. */
+  /** Gives back every slot in this thread's cache, so that other threads can use the memory. */
   flushCache(): void {
     drain(this.#heap);
   }
 
-  /** Has this thread keep little freed memory. One kept slot can hold a whole zspage, which is much of a small pool. */
+  /**
+   * Makes this thread cache fewer freed slots from now on, by charging each as a whole zspage. One cached slot can keep
+   * a zspage from being freed, and that is much of a small pool.
+   */
   limitCache(): void {
     this.flushCache();
     this.#heap.raiseCosts(({ pagesPerZspage }) => pagesPerZspage * this.#heap.pageSize);

@@ -1,3 +1,4 @@
+/** Gives a structure its state in each thread, and runs its operations under the pool's call guard. */
 import { ZsmallocError } from '../errors.js';
 import { transaction } from '../heap/call-guard.js';
 import type { Heap } from '../heap/heap.js';
@@ -9,15 +10,17 @@ import { Objects } from './objects.js';
 import { Peers } from './peers.js';
 import { Space } from './space.js';
 
-/** One thread's tools for the structure on one pool. */
+/**
+ * The parts of the extension interface for one thread and one pool. A structure builds its per-thread state from it.
+ */
 export class Extension {
   readonly region: Region;
   readonly objects: Objects;
   readonly space: Space;
   readonly peers: Peers;
   /**
-   * Set `call.committed` straight after the store that makes a call's change, with no function call between. If
-   * anything throws after that, the call still returns.
+   * Set `call.committed` straight after the store that makes an operation take effect, with no function call between
+   * them. If anything throws after that, such as a stack overflow, `ThreadContext.call` still returns.
    */
   readonly call: { committed: boolean };
   readonly #heap: Heap;
@@ -38,13 +41,16 @@ export class Extension {
 
 const states = new WeakMap<Heap, unknown>();
 
-/** What one public object of a structure holds: a `Pool` of its own, and the state that all of the thread's share. */
+/**
+ * What one public object, such as a `Channel`, holds. It has a `Pool` of its own, so that it can be detached alone. All
+ * contexts of one thread on one buffer share one `state`.
+ */
 export class ThreadContext<State> {
   readonly pool: Pool;
   readonly state: State;
   readonly #heap: Heap;
 
-  /** `makeState` runs once for each thread. */
+  /** Attaches to the pool. `makeState` runs only for the first context of a thread. */
   constructor(region: Region, makeState: (extension: Extension) => State) {
     this.pool = Pool.attach(region.buffer);
     try {
@@ -73,17 +79,20 @@ export class ThreadContext<State> {
   }
 
   /**
-   * Runs `body(state, argument)` as one call. If it throws, its drafts and pins go and its locks are repaired, as if
-   * the thread had died. That sweeps the pool, so an everyday refusal is a result, and is thrown after the call.
-   * Once it has committed, the call returns `done` whatever happens. No code of a user's may run in it.
+   * Runs `body(state, argument)` as one call on the pool. The body must not run any code of the user's.
+   *
+   * If it throws, its drafts and pins are freed and its locks are repaired, as if the thread had died. That sweeps the
+   * pool, so a body returns an everyday refusal as a result, and its caller throws. If it throws after it has set
+   * `call.committed`, the error is dropped and `done` is returned.
    */
   call<A, R>(body: (state: State, argument: A) => R, argument: A, done?: R): R {
     return this.#run(enter(heapOf(this.pool)), body, argument, done);
   }
 
   /**
-   * As `call`, to give up what the thread holds. It works after this context's `detach` too, while the thread has another.
-   * After the last, or `destroy`, it does nothing, since the thread holds nothing any more.
+   * As `call`, for a body that gives up something that the thread holds. It still works after this context's `detach`,
+   * while the thread has another context. After the last `detach`, or `destroy`, it does nothing, since the thread no
+   * longer holds anything.
    */
   cleanUp<A>(body: (state: State, argument: A) => unknown, argument: A): void {
     if (!this.#heap.hasLeft && !isDestroyed(this.#heap)) this.#run(enter(this.#heap), body, argument, undefined);
@@ -93,7 +102,7 @@ export class ThreadContext<State> {
     try {
       return transaction(heap, body, this.state, argument, done as R);
     } catch (error) {
-      // The drafts may be large, and this thread may not call again for long.
+      // Free the failed call's drafts now. They may be large, and this thread may not call again for a long time.
       if (error instanceof ZsmallocError) enter(heap);
       throw error;
     }

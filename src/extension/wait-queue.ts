@@ -1,19 +1,26 @@
+/** Keeps one thread's waiting asynchronous calls in order, and retries them when an event count is notified. */
 import type { Signal } from '../arguments.js';
 import { onAbort } from '../platform/abort.js';
 import { type EventCount, WAIT } from './event-count.js';
 
-/** `isStale` says that a timed wait has just ended with no ring: the time to look for dead threads. */
-export type Attempt<T> = (isStale: boolean) => T | typeof WAIT;
+/**
+ * One try at an operation, which returns `WAIT` if it cannot go on yet. `timedOut` says that a timed wait has just
+ * ended with no notification, which is the time to check for dead threads.
+ */
+export type Attempt<T> = (timedOut: boolean) => T | typeof WAIT;
 
-/** Returns whether it has settled its promise and left the line. */
-type Waiter = (isStale: boolean) => boolean;
+/** Tries a waiting call again. Returns whether that has settled its promise and removed it from the queue. */
+type Retry = (timedOut: boolean) => boolean;
 
-/** One thread's asynchronous calls that wait on an event count, served in the order in which they came. */
+/** The calls are served first in, first out. The whole queue needs only one timed wait at a time. */
 export class WaitQueue {
   readonly #event: EventCount;
-  /** A linked list, because a `Set` that is emptied from its front takes ever longer to find its first. */
-  #first: Place | undefined;
-  #last: Place | undefined;
+  /**
+   * The calls form a linked list, because a `Set` that is emptied from its front takes ever longer to find its first.
+   */
+  #first: Node | undefined;
+  #last: Node | undefined;
+  /** Ends the current timed wait early. It is set while the queue sleeps on the event count. */
   #interrupt: (() => void) | undefined;
 
   constructor(event: EventCount) {
@@ -24,23 +31,27 @@ export class WaitQueue {
     return this.#first === undefined;
   }
 
-  /** Settles as `attempt` does, once it is first in line and need not wait. `undo` undoes what the attempts did. */
+  /**
+   * Adds a call to the queue. Once it is first, `attempt` is repeated until it returns a result or throws, and the
+   * promise settles in the same way. If the call is cancelled, `undo` releases whatever its attempts have claimed.
+   */
   join<T>(owner: Owner, attempt: Attempt<T>, signal: Signal | undefined, undo?: () => void): Promise<T> {
     return new Promise((resolve, reject): void => {
       const leave = (): void => {
-        this.#remove(place);
-        stopListening();
+        this.#remove(node);
+        removeAbortListener();
       };
       const abort = (): void => {
         leave();
         reject(signal?.reason);
         undo?.();
       };
-      const waiter = (isStale: boolean): boolean => {
-        // An earlier listener of the signal may have led here, or have kept the event from this call.
+      const retry = (timedOut: boolean): boolean => {
+        // The signal's event may not have reached this call: an earlier listener may still be running, or have stopped
+        // it.
         if (signal?.aborted) return (abort(), true);
         try {
-          const result = attempt(isStale);
+          const result = attempt(timedOut);
           if (result === WAIT) return false;
           resolve(result);
         } catch (error) {
@@ -49,16 +60,16 @@ export class WaitQueue {
         leave();
         return true;
       };
-      const stopListening = onAbort(signal, (): void => {
-        if (place === this.#first) this.wake();
+      const removeAbortListener = onAbort(signal, (): void => {
+        if (node === this.#first) this.wake();
         abort();
       });
-      const place: Place = { owner, waiter, previous: this.#last, next: undefined };
-      if (this.#last === undefined) this.#first = place;
-      else this.#last.next = place;
-      this.#last = place;
+      const node: Node = { owner, retry, previous: this.#last, next: undefined };
+      if (this.#last === undefined) this.#first = node;
+      else this.#last.next = node;
+      this.#last = node;
       try {
-        if (this.#interrupt === undefined) this.#attend(false);
+        if (this.#interrupt === undefined) this.#serveOrWait(false);
       } catch (error) {
         // A call that has failed must not be served later.
         leave();
@@ -68,54 +79,56 @@ export class WaitQueue {
     });
   }
 
-  /** Serves all that need not wait. Returns whether the line is empty then. */
-  serve(isStale: boolean): boolean {
+  /** Retries the calls in order, up to the first that still has to wait. Returns whether the queue is empty then. */
+  serve(timedOut: boolean): boolean {
     if (this.isEmpty) return true;
-    while (this.#first !== undefined) if (!this.#first.waiter(isStale)) return false;
+    while (this.#first !== undefined) if (!this.#first.retry(timedOut)) return false;
     this.wake();
     return true;
   }
 
-  /** Lets the calls of owners that have closed fail, wherever they stand. */
+  /** Retries every call whose owner is detached or destroyed, wherever it is in the queue, so that it rejects. */
   rejectClosed(): void {
-    const closed: Place[] = [];
-    for (let place = this.#first; place !== undefined; place = place.next) if (!place.owner.isOpen) closed.push(place);
-    for (const { waiter } of closed) waiter(false);
+    const closed: Node[] = [];
+    for (let node = this.#first; node !== undefined; node = node.next) if (!node.owner.isOpen) closed.push(node);
+    for (const { retry } of closed) retry(false);
     this.wake();
   }
 
-  /** Has the line look again soon. */
+  /** Ends the current timed wait, so that the calls are retried soon. */
   wake(): void {
     this.#interrupt?.();
   }
 
-  /** It does nothing the second time. */
-  #remove(place: Place): void {
-    const { previous, next } = place;
-    if (previous === undefined && place !== this.#first) return;
+  /** Unlinks a call. It does nothing if the call has been unlinked already. */
+  #remove(node: Node): void {
+    const { previous, next } = node;
+    if (previous === undefined && node !== this.#first) return;
     if (previous === undefined) this.#first = next;
     else previous.next = next;
     if (next === undefined) this.#last = previous;
     else next.previous = previous;
-    place.previous = place.next = undefined;
+    node.previous = node.next = undefined;
   }
 
-  #attend(isStale: boolean): void {
+  /** Serves the calls that can go on, and sleeps on the event count if any is left. */
+  #serveOrWait(timedOut: boolean): void {
     this.#interrupt = undefined;
-    if (this.serve(isStale)) return;
+    if (this.serve(timedOut)) return;
     const expected = this.#event.prepareWait();
     if (!this.serve(false))
-      this.#interrupt = this.#event.timedWaitAsync(expected, (timedOut) => this.#attend(timedOut));
+      this.#interrupt = this.#event.timedWaitAsync(expected, (timedOut) => this.#serveOrWait(timedOut));
   }
 }
 
+/** The public object through which a call was made. */
 interface Owner {
   readonly isOpen: boolean;
 }
 
-interface Place {
+interface Node {
   readonly owner: Owner;
-  readonly waiter: Waiter;
-  previous: Place | undefined;
-  next: Place | undefined;
+  readonly retry: Retry;
+  previous: Node | undefined;
+  next: Node | undefined;
 }
