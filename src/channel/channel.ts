@@ -1,3 +1,4 @@
+/** The public class `Channel`. A send goes on in `senders.ts`, and a receive in `receivers.ts`. */
 /// <reference lib="esnext.disposable" preserve="true" />
 import { type Bytes, type Signal, toFunction } from '../arguments.js';
 import { refuseConstruction } from '../errors.js';
@@ -12,8 +13,8 @@ import { consumeAsync, consumeSync, receiveAsync, receiveSync, tryReceive } from
 import { scanForDead, repairQueue } from './repair.js';
 import { close } from './enqueue.js';
 import { sendAsync, sendSync, trySend } from './senders.js';
-import { paced, signalOf } from './waiting.js';
-import { CHANNEL, createRegion, Top } from './words.js';
+import { withYield, signalOf } from './waiting.js';
+import { CHANNEL, createRegion, Control } from './words.js';
 
 /**
  * A bounded queue of strings and bytes between any number of threads. Each message goes to one receiver, in the order
@@ -67,9 +68,9 @@ export class Channel {
   /** Sends a copy, and waits for room without blocking. One thread's pending sends keep their order. */
   send(message: Bytes | string, options?: { signal?: Signal | undefined }): Promise<void> {
     try {
-      return paced(sendAsync(this.#context, message, signalOf(options)));
+      return withYield(sendAsync(this.#context, message, signalOf(options)));
     } catch (error) {
-      return paced(Promise.reject(error));
+      return withYield(Promise.reject(error));
     }
   }
 
@@ -86,9 +87,9 @@ export class Channel {
   /** Waits for the next message without blocking. `undefined` means that the channel is closed and empty. */
   receive(options?: { signal?: Signal | undefined }): Promise<Message | undefined> {
     try {
-      return paced(receiveAsync(this.#context, signalOf(options)));
+      return withYield(receiveAsync(this.#context, signalOf(options)));
     } catch (error) {
-      return paced(Promise.reject(error));
+      return withYield(Promise.reject(error));
     }
   }
 
@@ -97,7 +98,10 @@ export class Channel {
     return receiveSync(this.#context, timeoutOf(options));
   }
 
-  /** Receives until the channel is closed and empty. Ending the iterator, even while it waits, closes and takes nothing. */
+  /**
+   * Receives until the channel is closed and empty. Ending the iterator, even while it waits, takes no message and
+   * leaves the channel open.
+   */
   [Symbol.asyncIterator](): AsyncIterableIterator<Message> {
     return iterate(this.#context);
   }
@@ -112,9 +116,9 @@ export class Channel {
     options?: { signal?: Signal | undefined },
   ): Promise<void> {
     try {
-      return paced(consumeAsync(this.#context, toFunction('fn', fn), signalOf(options)));
+      return withYield(consumeAsync(this.#context, toFunction('fn', fn), signalOf(options)));
     } catch (error) {
-      return paced(Promise.reject(error));
+      return withYield(Promise.reject(error));
     }
   }
 
@@ -126,7 +130,7 @@ export class Channel {
   /** Makes later sends, and those that wait, throw `ERR_ZS_CLOSED`. What was sent is still delivered. */
   close(): void {
     this.#context.call(close, undefined);
-    this.#wakeOwn();
+    this.#wakePendingCalls();
   }
 
   /** Throws `ERR_ZS_CORRUPT` if the channel's own records are damaged. All other calls wait while it runs. */
@@ -142,10 +146,10 @@ export class Channel {
     return count;
   }
 
-  /** Lets go of the channel in this thread, and rejects its pending calls. It stays open for the others. */
+  /** Detaches this object, and rejects its pending calls. The channel stays open for the others. */
   detach(): void {
     this.#context.pool.detach();
-    this.#wakeOwn();
+    this.#wakePendingCalls();
   }
 
   /** Detaches, for `using`. */
@@ -159,17 +163,18 @@ export class Channel {
     pool.destroy();
     state.notEmpty.notify();
     state.notFull.notify();
-    this.#wakeOwn();
+    this.#wakePendingCalls();
   }
 
   /** @internal */
   [INSPECT](_: number, options: object, inspect: Inspect): string {
     const { words, maxMessages, pool, isClosed } = this.#context.state;
-    const size = ((words[Top.Tail] - words[Top.Head]) | 0) + words[Top.Returned];
+    const size = ((words[Control.Tail] - words[Control.Head]) | 0) + words[Control.Requeued];
     return `Channel ${inspect({ name: pool.name, capacity: pool.capacity, size, maxMessages, closed: isClosed }, options)}`;
   }
 
-  #wakeOwn(): void {
+  /** Has this thread's waiting calls notice at once that the channel was closed, detached or destroyed. */
+  #wakePendingCalls(): void {
     const { sends, receives, consumes } = this.#context.state;
     for (const waitQueue of [sends, receives, consumes]) waitQueue.rejectClosed();
   }

@@ -1,36 +1,35 @@
-/** A channel's invariants. */
+/** Checks a channel's invariants, for `Channel.check`. */
 import { corrupt } from '../errors.js';
 import { Generation, type ObjectNumber } from '../extension/index.js';
-import { isReturned } from './in-flight.js';
+import { isRequeued } from './in-flight.js';
 import type { Queue } from './queue.js';
-import { InFlightSlot, Cell, Top } from './words.js';
+import { Slot, Cell, Control } from './words.js';
 
-/** It holds both locks, the senders' first. Throws `ERR_ZS_CORRUPT`. */
+/** Takes both locks, the send lock first, and throws `ERR_ZS_CORRUPT` if an invariant is broken. */
 export function checkQueue(queue: Queue): void {
   const { locks } = queue;
-  const fault = locks.hold(Top.SendLock, () => locks.hold(Top.ReceiveLock, findFault, undefined), undefined);
+  const fault = locks.hold(Control.SendLock, () => locks.hold(Control.ReceiveLock, findFault, undefined), undefined);
   if (fault !== undefined) throw corrupt(queue.pool.name, `in the channel, ${fault}`);
 }
 
 function findFault(queue: Queue): string | undefined {
   const { words, objects } = queue;
-  const [head, tail] = [words[Top.Head], words[Top.Tail]];
-  if ((tail - head) >>> 0 > queue.maxMessages || words[Top.InFlightSlotTop] >>> 0 > queue.inFlightSlotCount)
+  const [head, tail] = [words[Control.Head], words[Control.Tail]];
+  if ((tail - head) >>> 0 > queue.maxMessages || words[Control.SlotsUsed] >>> 0 > queue.slotCount)
     return 'a counter is out of range';
   const messages: [ObjectNumber, number][] = [];
-  let returned = 0;
-  for (
-    let inFlightSlot: number = Top.InFlightSlots;
-    inFlightSlot < queue.inFlightSlotEnd;
-    inFlightSlot += InFlightSlot.Words
-  ) {
-    if (words[inFlightSlot + InFlightSlot.Object] !== 0)
-      messages.push([words[inFlightSlot + InFlightSlot.Object], words[inFlightSlot + InFlightSlot.Tag]]);
-    if (isReturned(queue, inFlightSlot)) returned++;
+  let requeued = 0;
+  for (let slot: number = Control.Slots; slot < queue.slotsEnd; slot += Slot.Words) {
+    if (words[slot + Slot.Object] !== 0) messages.push([words[slot + Slot.Object], words[slot + Slot.Tag]]);
+    if (isRequeued(queue, slot)) requeued++;
   }
-  const held = messages.length;
-  if (words[Top.Held] !== held || words[Top.Returned] !== returned || words[Top.Finished] !== ((head - held) | 0)) {
-    return `the counters do not show the ${held} messages that are being handled or were put back`;
+  const inFlight = messages.length;
+  if (
+    words[Control.InFlight] !== inFlight ||
+    words[Control.Requeued] !== requeued ||
+    words[Control.Finished] !== ((head - inFlight) | 0)
+  ) {
+    return `the counters do not show the ${inFlight} messages that are being handled or were requeued`;
   }
   for (let sequence = head; sequence !== tail; sequence = (sequence + 1) | 0) {
     messages.push([words[queue.cell(sequence) + Cell.Object], words[queue.cell(sequence) + Cell.Tag]]);

@@ -1,104 +1,116 @@
-/** Receives one message: takes it into an in-flight slot, reads it with no lock held, and then finishes it. */
+/**
+ * The steps of receiving one message, none of which waits: take it into an in-flight slot, read it with no lock held,
+ * and then acknowledge or reject it.
+ */
 import { corrupt } from '../errors.js';
 import { Generation } from '../extension/index.js';
 import { sharedText } from '../platform/text.js';
-import { finish, putBack, take } from './in-flight.js';
+import { finish, requeue, take } from './in-flight.js';
 import type { Message } from './options.js';
 import type { Delivery, Queue } from './queue.js';
 import { isScanDue, scanForDead } from './repair.js';
-import { Tag, Top } from './words.js';
+import { Tag, Control } from './words.js';
 
-export const enum Got {
+/** The outcome of trying to take a message. */
+export const enum Taken {
   Message,
-  /** No message waits. */
-  Nothing,
-  /** And the channel is closed. */
+  /** No message can be taken now, but one may come. */
+  Empty,
+  /** The channel is closed and no message waits, but some are being handled, and may be requeued. */
   Closed,
-  /** And no message is being handled. */
-  Over,
+  /** The channel is closed, and no message waits or is being handled. */
+  Drained,
 }
 
-/** Whether a take would surely find nothing on an open channel. It takes no lock, so that polling disturbs nobody. */
+/** Whether the channel is open and surely has no message to take. It takes no lock, so polling disturbs nobody. */
 export function looksEmpty({ words }: Queue): boolean {
   return (
-    words[Top.SeenTail] === words[Top.Head] &&
-    Atomics.load(words, Top.Tail) === words[Top.Head] &&
-    Atomics.load(words, Top.Returned) === 0 &&
-    Atomics.load(words, Top.Closed) === 0
+    words[Control.SeenTail] === words[Control.Head] &&
+    Atomics.load(words, Control.Tail) === words[Control.Head] &&
+    Atomics.load(words, Control.Requeued) === 0 &&
+    Atomics.load(words, Control.Closed) === 0
   );
 }
 
-/** Finishes the message that `delivery` has, if any, and gives it the next. */
-export function advance(queue: Queue, delivery: Delivery): Got {
+/** Acknowledges the message that `delivery` holds, if any, and takes the next, in one hold of the receive lock. */
+export function advance(queue: Queue, delivery: Delivery): Taken {
   const { words } = queue;
-  const isFinishing = delivery.inFlightSlot !== 0;
-  if (words[Top.Held] > Number(isFinishing) && isScanDue(queue)) scanForDead(queue);
-  const got = queue.locks.hold(Top.ReceiveLock, finishAndTake, delivery);
+  const isFinishing = delivery.slot !== 0;
+  // Another thread holds a message, and may have died.
+  if (words[Control.InFlight] > Number(isFinishing) && isScanDue(queue)) scanForDead(queue);
+  const taken = queue.locks.hold(Control.ReceiveLock, finishAndTake, delivery);
   if (isFinishing) announceSpace(queue);
-  if (got === Got.Message) queue.notEmpty.served++;
-  return got;
+  if (taken === Taken.Message) queue.notEmpty.served++;
+  return taken;
 }
 
-function finishAndTake(queue: Queue, delivery: Delivery): Got {
-  const spare = delivery.inFlightSlot !== 0 ? finish(queue, delivery) : 0;
-  // Only the take counts as this call's work.
+function finishAndTake(queue: Queue, delivery: Delivery): Taken {
+  const spare = delivery.slot !== 0 ? finish(queue, delivery) : 0;
+  // Finishing has set this flag. Clear it, so that an exception in the take reaches the caller.
   queue.call.committed = false;
-  if (take(queue, delivery, spare)) return Got.Message;
-  if (!queue.isClosed) return Got.Nothing;
-  // A message may have been sent just before the closing.
-  if (take(queue, delivery, spare)) return Got.Message;
+  if (take(queue, delivery, spare)) return Taken.Message;
+  if (!queue.isClosed) return Taken.Empty;
+  // A message may have been sent between the first take and the closing.
+  if (take(queue, delivery, spare)) return Taken.Message;
   const { words } = queue;
-  return words[Top.Head] !== Atomics.load(words, Top.Tail) ? Got.Nothing : words[Top.Held] > 0 ? Got.Closed : Got.Over;
+  return words[Control.Head] !== Atomics.load(words, Control.Tail)
+    ? Taken.Empty
+    : words[Control.InFlight] > 0
+      ? Taken.Closed
+      : Taken.Drained;
 }
 
-/** Finishes the message that `delivery` has, if any. */
+/** Removes the message that `delivery` holds, if any, from the channel. */
 export function acknowledge(queue: Queue, delivery: Delivery): void {
-  if (delivery.inFlightSlot === 0) return;
-  queue.locks.hold(Top.ReceiveLock, finish, delivery);
+  if (delivery.slot === 0) return;
+  queue.locks.hold(Control.ReceiveLock, finish, delivery);
   announceSpace(queue);
 }
 
+/** Wakes those who wait for a message to leave the channel. */
 function announceSpace(queue: Queue): void {
   const { words, notFull } = queue;
-  // First, so that a sender that listens after the next line finds the memory.
+  // Trim first, so that a sender that begins to wait after the check below finds the memory.
   queue.space.trimCache();
   if (notFull.hasWaiters) {
     queue.space.flushCache();
     notFull.notify();
   }
   // Consumers of a closed channel wait for the last message to be handled.
-  if (words[Top.Closed] !== 0 && words[Top.Held] === 0) queue.notEmpty.notify();
+  if (words[Control.Closed] !== 0 && words[Control.InFlight] === 0) queue.notEmpty.notify();
 }
 
-/** Has the message of `delivery` delivered again. */
-export function refuse(queue: Queue, delivery: Delivery): void {
-  if (delivery.inFlightSlot === 0) return;
-  queue.locks.hold(Top.ReceiveLock, putBackOwn, delivery);
+/** Requeues the message that `delivery` holds, if any, so that it is delivered again. */
+export function reject(queue: Queue, delivery: Delivery): void {
+  if (delivery.slot === 0) return;
+  queue.locks.hold(Control.ReceiveLock, requeueOwn, delivery);
   queue.notEmpty.notify();
 }
 
-function putBackOwn(queue: Queue, delivery: Delivery): void {
-  putBack(queue, delivery.inFlightSlot, delivery !== queue.brief);
-  delivery.inFlightSlot = 0;
+function requeueOwn(queue: Queue, delivery: Delivery): void {
+  // A `receive` that fails has shown its message to nobody, so that does not count as an attempt.
+  requeue(queue, delivery.slot, delivery !== queue.receiveDelivery);
+  delivery.slot = 0;
 }
 
-/** The message of `delivery`, in private memory. */
+/** Copies the message that `delivery` holds into private memory. */
 export function copyOf({ objects, pool }: Queue, { object, tag }: Delivery): Message {
   const size = objects.sizeOf(object);
   const text = tag & Tag.IsText ? sharedText() : undefined;
   const bytes = text?.scratchFor(size) ?? new Uint8Array(size);
-  const held = objects.pin(object, tag & Generation.Mask);
-  if (held === 0) throw corrupt(pool.name, `a message is in object ${object}, which was freed through the pool`);
+  const pin = objects.pin(object, tag & Generation.Mask);
+  if (pin === 0) throw corrupt(pool.name, `a message is in object ${object}, which was freed through the pool`);
   objects.copyOut(objects.locationOf(object), 0, size, bytes, 0);
-  objects.unpin(object, held);
+  objects.unpin(object, pin);
   return text?.decode(bytes, size) ?? bytes;
 }
 
+/** Counts the messages that wait, including those that dead threads held. */
 export function countWaiting(queue: Queue): number {
   scanForDead(queue);
-  return queue.locks.hold(Top.ReceiveLock, waiting, undefined);
+  return queue.locks.hold(Control.ReceiveLock, countWaitingLocked, undefined);
 }
 
-function waiting({ words }: Queue): number {
-  return ((Atomics.load(words, Top.Tail) - words[Top.Head]) | 0) + words[Top.Returned];
+function countWaitingLocked({ words }: Queue): number {
+  return ((Atomics.load(words, Control.Tail) - words[Control.Head]) | 0) + words[Control.Requeued];
 }

@@ -1,97 +1,108 @@
-/** Sends one message: copies it with no lock held, and then appends it under the send lock. */
+/**
+ * The steps of sending one message, none of which waits: reserve memory, copy the bytes into it with no lock held, and
+ * append the new object to the ring buffer under the send lock.
+ */
 import { NO_RESERVATION, type ObjectNumber, type Reservation } from '../extension/index.js';
 import { now } from '../platform/clock.js';
 import { storeRelease } from '../platform/order.js';
 import type { Queue } from './queue.js';
 import { isScanDue, scanForDead } from './repair.js';
-import { mustHoldBack } from './turn.js';
-import { Cell, Top } from './words.js';
+import { mustHoldBack } from './fairness.js';
+import { Cell, Control } from './words.js';
 
+/** A message on its way into the channel. */
 export interface OutgoingMessage {
   bytes: Uint8Array;
-  /** `Tag` bits. */
+  /** The `Tag` bits that say whether it is text. */
   readonly kind: number;
+  /** The pool object that holds the copy of `bytes`, until it is appended or discarded. */
   draft: ObjectNumber;
-  /** Whether its sender has just napped in vain, or has seen in another way that no message leaves. */
-  isStale: boolean;
+  /** Whether messages seem to have stopped leaving the channel, for example because the sender's wait timed out. */
+  isStalled: boolean;
 }
 
+/** The outcome of trying to send a message. */
 export const enum Sent {
   Yes,
   Full,
   Closed,
 }
 
-/** With no more messages than this, a channel that seems full is likely to have its memory in caches or in gaps. */
+/** If a channel with no more messages than this seems full, its memory is probably in thread caches or fragmented. */
 const FEW_MESSAGES = 256;
-/** A thread spends at most this share of its time on searching a channel that has messages. */
-const SEARCH_SHARE = 1 / 50;
+/** A thread spends at most this share of its time on sweeping the pool of a channel that has messages. */
+const SWEEP_SHARE = 1 / 50;
 
-export function send(queue: Queue, outgoing: OutgoingMessage): Sent {
-  if (queue.words[Top.Closed] !== 0) return Sent.Closed;
-  let sent = attempt(queue, outgoing);
-  if (sent === Sent.Full && lookForSpace(queue, outgoing)) sent = attempt(queue, outgoing);
+/** Sends the message if there is room now, and wakes the receivers. It runs inside `ThreadContext.call`. */
+export function enqueue(queue: Queue, outgoing: OutgoingMessage): Sent {
+  if (queue.words[Control.Closed] !== 0) return Sent.Closed;
+  let sent = tryEnqueue(queue, outgoing);
+  if (sent === Sent.Full && reclaimMemory(queue, outgoing)) sent = tryEnqueue(queue, outgoing);
   if (sent === Sent.Yes) queue.notEmpty.notify();
   if (sent === Sent.Yes) queue.notFull.served++;
   if (sent === Sent.Full && queue.isClosed) sent = Sent.Closed;
   return sent;
 }
 
-function attempt(queue: Queue, outgoing: OutgoingMessage): Sent {
+function tryEnqueue(queue: Queue, outgoing: OutgoingMessage): Sent {
   const { words } = queue;
-  if (words[Top.Turn] !== 0 && mustHoldBack(queue)) {
+  // Another thread's send has waited longer, so leave it the memory, including what this thread has cached.
+  if (words[Control.Turn] !== 0 && mustHoldBack(queue)) {
     queue.space.flushCache();
     return Sent.Full;
   }
-  if (isAtLimit(queue, words[Top.SeenFinished]) && isAtLimit(queue, Atomics.load(words, Top.Finished)))
+  if (isAtLimit(queue, words[Control.SeenFinished]) && isAtLimit(queue, Atomics.load(words, Control.Finished)))
     return Sent.Full;
   const reservation = reserveFor(queue, outgoing);
   if (reservation === NO_RESERVATION) return Sent.Full;
   outgoing.draft = queue.objects.draft(reservation, outgoing.bytes);
-  if (outgoing.draft === 0) return attempt(queue, outgoing);
-  const sent = queue.locks.hold(Top.SendLock, append, outgoing);
+  // A thread that was short of memory has taken the reserved slot, so start again.
+  if (outgoing.draft === 0) return tryEnqueue(queue, outgoing);
+  const sent = queue.locks.hold(Control.SendLock, append, outgoing);
   if (sent !== Sent.Yes) {
     queue.objects.discard(outgoing.draft);
-    // Another sender may have gone to sleep for want of the draft's memory.
+    // Another sender may have gone to sleep because this draft had taken the memory that it needed.
     queue.space.flushCache();
     queue.notFull.notify();
   }
   return sent;
 }
 
+/** Whether the channel holds `maxMessages`, given a value that `Finished` has had. */
 function isAtLimit({ words, maxMessages }: Queue, finished: number): boolean {
-  return ((words[Top.Tail] - finished) | 0) >= maxMessages;
+  return ((words[Control.Tail] - finished) | 0) >= maxMessages;
 }
 
-function reserveFor(queue: Queue, { bytes, isStale }: OutgoingMessage): Reservation {
+function reserveFor(queue: Queue, { bytes, isStalled }: OutgoingMessage): Reservation {
   const reservation = queue.space.reserve(bytes.length);
-  return reservation === NO_RESERVATION ? search(queue, bytes.length, isStale) : reservation;
+  return reservation === NO_RESERVATION ? reserveBySweep(queue, bytes.length, isStalled) : reservation;
 }
 
 /**
- * Takes the memory that other threads have cached, and that lies between messages. That sweeps the pool, so it is left
- * out while a long queue is moving, which soon makes room by itself.
+ * Reserves memory by taking other threads' cached slots and by compacting. That sweeps the whole pool, so it is skipped
+ * while a long queue is moving, which soon makes room by itself.
  */
-function search(queue: Queue, size: number, isStale: boolean): Reservation {
+function reserveBySweep(queue: Queue, size: number, isStalled: boolean): Reservation {
   const { words, space } = queue;
-  const messages = (words[Top.Tail] - Atomics.load(words, Top.Finished)) | 0;
+  const messages = (words[Control.Tail] - Atomics.load(words, Control.Finished)) | 0;
   if (messages === 0) return space.reserveAtAnyCost(size);
-  if (messages > FEW_MESSAGES && !isStale) return NO_RESERVATION;
+  if (messages > FEW_MESSAGES && !isStalled) return NO_RESERVATION;
   const start = now();
-  if (Math.abs(start - queue.searchedAt) < queue.searchPauseMs) return NO_RESERVATION;
+  if (Math.abs(start - queue.sweptAt) < queue.sweepPauseMs) return NO_RESERVATION;
   const reservation = space.reserveAtAnyCost(size);
-  queue.searchedAt = start;
-  queue.searchPauseMs = (now() - start) / SEARCH_SHARE;
+  queue.sweptAt = start;
+  queue.sweepPauseMs = (now() - start) / SWEEP_SHARE;
   return reservation;
 }
 
-/** Now and then, frees what dead threads hold, and what is lost between messages. Returns whether it has tried. */
-function lookForSpace(queue: Queue, outgoing: OutgoingMessage): boolean {
-  if (!outgoing.isStale && !isScanDue(queue)) return false;
+/** Now and then, frees what dead threads hold, and compacts a fragmented pool. Returns whether it has tried. */
+function reclaimMemory(queue: Queue, outgoing: OutgoingMessage): boolean {
+  if (!outgoing.isStalled && !isScanDue(queue)) return false;
   const { space } = queue;
-  // A caller of `trySend` never timed waits, so this is how it finds that the channel stands still.
-  const finished = Atomics.load(queue.words, Top.Finished);
-  outgoing.isStale ||= finished === queue.finishedAtScan;
+  // `trySend` has no wait that could time out. It detects a stall by seeing that no message has left since the last
+  // scan.
+  const finished = Atomics.load(queue.words, Control.Finished);
+  outgoing.isStalled ||= finished === queue.finishedAtScan;
   queue.finishedAtScan = finished;
   scanForDead(queue);
   queue.peers.recover();
@@ -99,34 +110,37 @@ function lookForSpace(queue: Queue, outgoing: OutgoingMessage): boolean {
   return true;
 }
 
+/** Publishes the draft and puts it at the tail of the ring buffer. The caller holds the send lock. */
 function append(queue: Queue, { draft, kind }: OutgoingMessage): Sent {
   const { words, objects } = queue;
-  if (words[Top.Closed] !== 0) return Sent.Closed;
-  if (isAtLimit(queue, words[Top.SeenFinished])) {
-    // Pairs with the receiver's unlock, so the cell that is written next has been read.
-    words[Top.SeenFinished] = Atomics.load(words, Top.Finished);
-    if (isAtLimit(queue, words[Top.SeenFinished])) return Sent.Full;
+  if (words[Control.Closed] !== 0) return Sent.Closed;
+  if (isAtLimit(queue, words[Control.SeenFinished])) {
+    // This load pairs with the receiver's unlock, so the cell that is overwritten below has been read already.
+    words[Control.SeenFinished] = Atomics.load(words, Control.Finished);
+    if (isAtLimit(queue, words[Control.SeenFinished])) return Sent.Full;
   }
-  const tail = words[Top.Tail];
+  const tail = words[Control.Tail];
   const cell = queue.cell(tail);
   words[cell + Cell.Object] = draft;
   words[cell + Cell.Tag] = objects.generationOf(draft) | kind;
-  // If the thread dies between here and the commit, the repair ends the object.
-  words[Top.Pending] = tail + 1;
+  // If the thread dies between this store and the commit, `repairTail` frees the object.
+  words[Control.Publishing] = tail + 1;
   objects.publish(draft);
-  // The commit, which receivers read with no send lock. The unlock keeps it before the look at their event count.
-  storeRelease(words, Top.Tail, tail + 1);
+  // This store commits the send, and pairs with the load of `Tail` in `take`. The unlock that follows orders it before
+  // the check for waiting receivers in `notify`.
+  storeRelease(words, Control.Tail, tail + 1);
   queue.call.committed = true;
   return Sent.Yes;
 }
 
+/** Closes the channel, and wakes all who wait on it. */
 export function close(queue: Queue): void {
-  queue.locks.hold(Top.SendLock, markClosed, undefined);
+  queue.locks.hold(Control.SendLock, markClosed, undefined);
   queue.notEmpty.notify();
   queue.notFull.notify();
 }
 
 function markClosed(queue: Queue): void {
-  Atomics.store(queue.words, Top.Closed, 1);
+  Atomics.store(queue.words, Control.Closed, 1);
   queue.call.committed = true;
 }

@@ -1,96 +1,92 @@
-/** Takes messages from the ring, and lets them go. The caller of everything here holds the receive lock. */
+/**
+ * Moves messages into and out of the in-flight slots, where they stay while a receiver handles them. Every function
+ * here that writes needs the receive lock.
+ */
 import { Generation } from '../extension/index.js';
 import type { Delivery, Queue } from './queue.js';
-import { InFlightSlot, Cell, Top, Waiting } from './words.js';
+import { Slot, Cell, Control, Holder } from './words.js';
 
-/** Gives `delivery` the oldest message that waits, if there is one. `spare` is an empty in-flight slot, or 0. */
+/** Gives `delivery` the oldest message that waits, if there is one. `spare` is an empty slot to reuse, or 0. */
 export function take(queue: Queue, delivery: Delivery, spare: number): boolean {
   const { words } = queue;
-  if (words[Top.Returned] > 0) return takeAgain(queue, delivery);
-  const head = words[Top.Head];
-  // Pairs with the sender's store, so the cell and the bytes are visible.
-  if (head === words[Top.SeenTail] && head === (words[Top.SeenTail] = Atomics.load(words, Top.Tail))) return false;
-  const inFlightSlot = spare || emptyInFlightSlot(queue);
-  if (inFlightSlot === 0) return false;
+  if (words[Control.Requeued] > 0) return takeRequeued(queue, delivery);
+  const head = words[Control.Head];
+  // This load pairs with the sender's store to `Tail`, so the cell and the message's bytes are visible.
+  if (head === words[Control.SeenTail] && head === (words[Control.SeenTail] = Atomics.load(words, Control.Tail)))
+    return false;
+  const slot = spare || findEmptySlot(queue);
+  if (slot === 0) return false;
   const cell = queue.cell(head);
-  words[inFlightSlot + InFlightSlot.Tag] = delivery.tag = words[cell + Cell.Tag];
-  words[inFlightSlot + InFlightSlot.Attempt] = delivery.attempt = 1;
-  words[inFlightSlot + InFlightSlot.Sequence] = head;
-  words[inFlightSlot + InFlightSlot.Holder] = queue.peers.id;
-  // The commit. If the thread dies here, the repair finds the message in both places and moves the head on.
-  words[inFlightSlot + InFlightSlot.Object] = delivery.object = words[cell + Cell.Object];
-  delivery.inFlightSlot = inFlightSlot;
-  words[Top.Head] = head + 1;
-  words[Top.Held]++;
+  words[slot + Slot.Tag] = delivery.tag = words[cell + Cell.Tag];
+  words[slot + Slot.Attempt] = delivery.attempt = 1;
+  words[slot + Slot.Sequence] = head;
+  words[slot + Slot.Holder] = queue.peers.id;
+  // This store commits the take. If the thread dies right after it, the repair finds the message both here and in the
+  // ring buffer, and advances `Head`.
+  words[slot + Slot.Object] = delivery.object = words[cell + Cell.Object];
+  delivery.slot = slot;
+  words[Control.Head] = head + 1;
+  words[Control.InFlight]++;
   return true;
 }
 
-function emptyInFlightSlot(queue: Queue): number {
-  const { words, inFlightSlotEnd } = queue;
-  if (words[Top.Held] < words[Top.InFlightSlotTop]) {
-    for (
-      let inFlightSlot: number = Top.InFlightSlots;
-      inFlightSlot < inFlightSlotEnd;
-      inFlightSlot += InFlightSlot.Words
-    )
-      if (words[inFlightSlot + InFlightSlot.Object] === 0) return inFlightSlot;
+/** Returns the first word of an empty slot, or 0 if all are in use. */
+function findEmptySlot(queue: Queue): number {
+  const { words, slotsEnd } = queue;
+  if (words[Control.InFlight] < words[Control.SlotsUsed]) {
+    for (let slot: number = Control.Slots; slot < slotsEnd; slot += Slot.Words)
+      if (words[slot + Slot.Object] === 0) return slot;
   }
-  if (words[Top.InFlightSlotTop] === queue.inFlightSlotCount) return 0;
-  words[Top.InFlightSlotTop]++;
-  return inFlightSlotEnd;
+  if (words[Control.SlotsUsed] === queue.slotCount) return 0;
+  words[Control.SlotsUsed]++;
+  return slotsEnd;
 }
 
-function takeAgain(queue: Queue, delivery: Delivery): boolean {
+/** Gives `delivery` the requeued message that was sent first. */
+function takeRequeued(queue: Queue, delivery: Delivery): boolean {
   const { words } = queue;
   let oldest = 0;
-  for (
-    let inFlightSlot: number = Top.InFlightSlots;
-    inFlightSlot < queue.inFlightSlotEnd;
-    inFlightSlot += InFlightSlot.Words
-  ) {
-    if (!isReturned(queue, inFlightSlot)) continue;
-    if (oldest === 0 || ((words[inFlightSlot + InFlightSlot.Sequence] - words[oldest + InFlightSlot.Sequence]) | 0) < 0)
-      oldest = inFlightSlot;
+  for (let slot: number = Control.Slots; slot < queue.slotsEnd; slot += Slot.Words) {
+    if (!isRequeued(queue, slot)) continue;
+    if (oldest === 0 || ((words[slot + Slot.Sequence] - words[oldest + Slot.Sequence]) | 0) < 0) oldest = slot;
   }
-  delivery.object = words[oldest + InFlightSlot.Object];
-  delivery.tag = words[oldest + InFlightSlot.Tag];
-  words[oldest + InFlightSlot.Attempt] = delivery.attempt =
-    words[oldest + InFlightSlot.Holder] >>> Waiting.AttemptShift;
-  words[oldest + InFlightSlot.Holder] = queue.peers.id;
-  delivery.inFlightSlot = oldest;
-  words[Top.Returned]--;
+  delivery.object = words[oldest + Slot.Object];
+  delivery.tag = words[oldest + Slot.Tag];
+  words[oldest + Slot.Attempt] = delivery.attempt = words[oldest + Slot.Holder] >>> Holder.AttemptShift;
+  words[oldest + Slot.Holder] = queue.peers.id;
+  delivery.slot = oldest;
+  words[Control.Requeued]--;
   return true;
 }
 
-export function isReturned({ words }: Queue, inFlightSlot: number): boolean {
-  return (
-    words[inFlightSlot + InFlightSlot.Object] !== 0 && (words[inFlightSlot + InFlightSlot.Holder] & Waiting.Flag) !== 0
-  );
+export function isRequeued({ words }: Queue, slot: number): boolean {
+  return words[slot + Slot.Object] !== 0 && (words[slot + Slot.Holder] & Holder.Requeued) !== 0;
 }
 
-/** Ends the message of `delivery`, and returns the in-flight slot that it had. */
+/** Frees the message that `delivery` holds, and returns its slot, which is now empty. */
 export function finish(queue: Queue, delivery: Delivery): number {
   const { words } = queue;
-  const { inFlightSlot } = delivery;
+  const { slot } = delivery;
   try {
-    // The commit. The repair empties an in-flight slot whose object has ended.
+    // This is the commit. If the thread dies after it, the repair empties the slot, whose object is no longer live.
     queue.objects.end(delivery.object, delivery.tag & Generation.Mask, true);
   } finally {
-    // Even if what follows the commit throws, since the in-flight slot may be another's by the next call.
-    if (queue.call.committed) delivery.inFlightSlot = 0;
+    // Forget the slot even if something throws after the commit, since another delivery may have it by the next call.
+    if (queue.call.committed) delivery.slot = 0;
   }
-  words[inFlightSlot + InFlightSlot.Object] = 0;
-  delivery.inFlightSlot = 0;
-  words[Top.Held]--;
-  // A sender reads it atomically after it has listened, and this thread rings after the unlock.
-  words[Top.Finished]++;
-  return inFlightSlot;
+  words[slot + Slot.Object] = 0;
+  delivery.slot = 0;
+  words[Control.InFlight]--;
+  // A plain store is enough: a sender loads this atomically after `prepareWait`, and this thread notifies only after
+  // its unlock.
+  words[Control.Finished]++;
+  return slot;
 }
 
-/** Has a held message wait again. With `wasHandled`, its next attempt is one higher. */
-export function putBack(queue: Queue, inFlightSlot: number, wasHandled: boolean): void {
+/** Marks the message in `slot` to be delivered again. With `wasHandled`, its next attempt is one higher. */
+export function requeue(queue: Queue, slot: number, wasHandled: boolean): void {
   const { words } = queue;
-  words[inFlightSlot + InFlightSlot.Holder] =
-    ((words[inFlightSlot + InFlightSlot.Attempt] + Number(wasHandled)) << Waiting.AttemptShift) | Waiting.Flag;
-  words[Top.Returned]++;
+  words[slot + Slot.Holder] =
+    ((words[slot + Slot.Attempt] + Number(wasHandled)) << Holder.AttemptShift) | Holder.Requeued;
+  words[Control.Requeued]++;
 }

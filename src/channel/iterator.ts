@@ -6,8 +6,8 @@ import type { Message } from './options.js';
 import type { Queue } from './queue.js';
 import { receiveAsync } from './receivers.js';
 
-/** A signal for the one listener that `onAbort` adds. An AudioWorklet has no `AbortController`. */
-class Stop implements Signal {
+/** A minimal abort signal, since an AudioWorklet has no `AbortController`. `onAbort` adds only one listener to it. */
+class StopSignal implements Signal {
   aborted: boolean = false;
   readonly reason: symbol = Symbol('stopped');
   #listener: (() => void) | undefined;
@@ -27,10 +27,10 @@ class Stop implements Signal {
 }
 
 export function iterate(context: ThreadContext<Queue>): AsyncIterableIterator<Message> {
-  const stop = new Stop();
+  const stop = new StopSignal();
   const iterator: AsyncIterableIterator<Message> = {
     async next(): Promise<IteratorResult<Message>> {
-      // Before the take, since a stream that is destroyed during the pause would drop the message.
+      // Yield before taking a message, not after: a stream that is destroyed during the pause would drop it.
       const yielding = yieldToEventLoop();
       if (yielding !== undefined) await yielding;
       try {

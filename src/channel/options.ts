@@ -1,3 +1,4 @@
+/** The types of a channel's options, and their validation. */
 import { orDefault, toInteger, toOptions } from '../arguments.js';
 import { invalidArgument } from '../errors.js';
 import { MAX_CAPACITY, type PoolOptions, type Settings, toSettings } from '../extension/index.js';
@@ -28,13 +29,16 @@ const OPTIONS = [
 export function toChannelSettings(given: unknown): { pool: Settings; maxMessages: number } {
   const { maxMessages: wanted, ...options } = toOptions(given, OPTIONS);
   const settings = toSettings(options);
-  // A pool rounds down, but a message as large as the capacity must fit.
+  // A pool rounds its capacity down to whole pages, but a message as large as the channel's capacity must fit.
   const pages = Math.ceil((options.capacity as number) / settings.pageSize);
   const pool = { ...settings, capacity: Math.min(pages * settings.pageSize, MAX_CAPACITY) };
-  const slots = pool.capacity / 32;
-  const maxMessages = Math.min(slots, toInteger('maxMessages', orDefault(wanted, slots / 2), 1, MAX_MESSAGES));
-  // The threads' drafts and caches take objects too.
-  const maxObjects = Math.ceil(maxMessages * 1.25) + Math.min(slots, 2 ** 16);
+  const smallestSlots = pool.capacity / 32;
+  const maxMessages = Math.min(
+    smallestSlots,
+    toInteger('maxMessages', orDefault(wanted, smallestSlots / 2), 1, MAX_MESSAGES),
+  );
+  // Drafts, and the slots in threads' caches, use up object numbers too.
+  const maxObjects = Math.ceil(maxMessages * 1.25) + Math.min(smallestSlots, 2 ** 16);
   return { pool: { ...pool, maxObjects, maxObjectSize: Math.min(pool.capacity, MAX_MESSAGE_BYTES) }, maxMessages };
 }
 

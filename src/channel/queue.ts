@@ -1,3 +1,4 @@
+/** The state that one thread keeps for a channel, which all of its `Channel` objects share. */
 import {
   EventCount,
   type Extension,
@@ -9,22 +10,22 @@ import {
   type Space,
   type Settings,
 } from '../extension/index.js';
-import { regionLayoutOf, InFlightSlot, Cell, Top } from './words.js';
+import { regionLayoutOf, Slot, Cell, Control } from './words.js';
 
-/** One receiving call's hold on a message. */
+/** The message that one receiving call holds, with private copies of what its in-flight slot says. */
 export class Delivery {
-  /** The first word of the message's in-flight slot, or 0 while it has none. */
-  inFlightSlot: number = 0;
+  /** The first word of the message's in-flight slot, or 0 while the call holds no message. */
+  slot: number = 0;
   object: ObjectNumber = 0;
   tag: number = 0;
   attempt: number = 0;
 }
 
-/** One thread's view of a channel. */
+/** One thread's view of a channel: the shared words, its means of using the pool, and its own waiting calls. */
 export class Queue {
   readonly words: Int32Array;
   readonly maxMessages: number;
-  readonly inFlightSlotCount: number;
+  readonly slotCount: number;
   readonly #ring: number;
   readonly #ringMask: number;
 
@@ -37,30 +38,33 @@ export class Queue {
   readonly notEmpty: EventCount;
   readonly notFull: EventCount;
   readonly sends: WaitQueue;
-  /** Two lines, because a `receive` ends on a closed channel while a `consume` still waits. */
+  /** These are two queues, because a `receive` ends on a closed channel while a `consume` still waits. */
   readonly receives: WaitQueue;
   readonly consumes: WaitQueue;
 
-  /** Those of the calls in progress. An in-flight slot that names this thread and none of these was left by an exception. */
+  /**
+   * The deliveries of this thread's calls in progress. An in-flight slot that names this thread, and belongs to none of
+   * these, was left behind by an exception.
+   */
   readonly deliveries: Set<Delivery> = new Set();
-  /** For the calls that run no code of a user's, and so never overlap. */
-  readonly brief: Delivery = new Delivery();
-  /** When this thread last looked for dead threads, and how often it has had reason to since. */
+  /** The one delivery that all forms of `receive` share. They run no code of the user's, and so never overlap. */
+  readonly receiveDelivery: Delivery = new Delivery();
+  /** When this thread last scanned for dead threads, and how often `isScanDue` was asked since. */
   scannedAt: number = 0;
   callsSinceScan: number = 0;
-  /** `Finished` when a refused send last patrolled. */
+  /** The value of `Finished` when a send that found no room last scanned for dead threads. */
   finishedAtScan: number = 0;
-  /** When this thread last searched the whole pool for room, and how long it leaves that alone afterwards. */
-  searchedAt: number = 0;
-  searchPauseMs: number = 0;
+  /** When this thread last swept the whole pool for memory, and how long it waits before it does so again. */
+  sweptAt: number = 0;
+  sweepPauseMs: number = 0;
 
   constructor(extension: Extension, repair: (queue: Queue, lock: number) => void) {
     const { region } = extension;
-    this.maxMessages = region.ints(0, Top.InFlightSlots)[Top.MaxMessages];
+    this.maxMessages = region.ints(0, Control.Slots)[Control.MaxMessages];
     const layout = regionLayoutOf(this.maxMessages);
     region.expectLength(layout.bytes);
     this.words = region.ints(0, layout.bytes / 4);
-    this.inFlightSlotCount = layout.inFlightSlotCount;
+    this.slotCount = layout.slotCount;
     this.#ring = layout.ring | 0;
     this.#ringMask = layout.ringSize - 1;
     this.objects = extension.objects;
@@ -69,25 +73,25 @@ export class Queue {
     this.call = extension.call;
     this.locks = extension.locks<Queue>(this.words, this, repair);
     this.pool = region.settings;
-    this.notEmpty = new EventCount(this.words, Top.NotEmpty);
-    this.notFull = new EventCount(this.words, Top.NotFull);
+    this.notEmpty = new EventCount(this.words, Control.NotEmpty);
+    this.notFull = new EventCount(this.words, Control.NotFull);
     this.sends = new WaitQueue(this.notFull);
     this.receives = new WaitQueue(this.notEmpty);
     this.consumes = new WaitQueue(this.notEmpty);
-    this.deliveries.add(this.brief);
+    this.deliveries.add(this.receiveDelivery);
   }
 
-  /** The first word of the message with this number. */
+  /** The first word of the ring buffer's cell for the message with this sequence number. */
   cell(sequence: number): number {
     return this.#ring + (sequence & this.#ringMask) * Cell.Words;
   }
 
   /** The word after the last in-flight slot that was ever used. */
-  get inFlightSlotEnd(): number {
-    return Top.InFlightSlots + this.words[Top.InFlightSlotTop] * InFlightSlot.Words;
+  get slotsEnd(): number {
+    return Control.Slots + this.words[Control.SlotsUsed] * Slot.Words;
   }
 
   get isClosed(): boolean {
-    return Atomics.load(this.words, Top.Closed) !== 0;
+    return Atomics.load(this.words, Control.Closed) !== 0;
   }
 }

@@ -1,45 +1,51 @@
-/** The ways to receive: a private copy, or a call of the user's function while the message stays in the channel. */
+/**
+ * The public ways to receive, which repeat the steps in `dequeue.ts` until there is a message. `receive` returns a
+ * private copy, and `consume` calls the user's function while the message stays in the channel.
+ */
 import { isThenable, type Signal } from '../arguments.js';
 import { ZsmallocError } from '../errors.js';
 import { type Attempt, Generation, type Loan, type ThreadContext, WAIT } from '../extension/index.js';
 import { yieldToEventLoop } from '../platform/clock.js';
 import type { Message } from './options.js';
 import { Delivery, type Queue } from './queue.js';
-import { acknowledge, advance, copyOf, Got, looksEmpty, refuse } from './dequeue.js';
+import { acknowledge, advance, copyOf, Taken, looksEmpty, reject } from './dequeue.js';
 import { scanForDead } from './repair.js';
 import { waitAsync, waitSync } from './waiting.js';
-import { Tag, Top } from './words.js';
+import { Tag, Control } from './words.js';
 
-function next(context: ThreadContext<Queue>, delivery: Delivery, isStale: boolean): Got {
-  if (isStale) context.call(scanForDead, undefined);
-  if (delivery.inFlightSlot !== 0 || !looksEmpty(context.state)) return context.call(advance, delivery);
+function takeNext(context: ThreadContext<Queue>, delivery: Delivery, timedOut: boolean): Taken {
+  if (timedOut) context.call(scanForDead, undefined);
+  if (delivery.slot !== 0 || !looksEmpty(context.state)) return context.call(advance, delivery);
   context.assertOpen();
-  return Got.Nothing;
+  return Taken.Empty;
 }
 
-/** `undefined` means closed and empty. */
-function attemptReceive(context: ThreadContext<Queue>, isStale: boolean): Message | undefined | typeof WAIT {
-  const { brief } = context.state;
+/** Takes, copies and acknowledges one message. `undefined` means that the channel is closed and empty. */
+function attemptReceive(context: ThreadContext<Queue>, timedOut: boolean): Message | undefined | typeof WAIT {
+  const { receiveDelivery } = context.state;
   try {
-    let got = next(context, brief, isStale);
-    // The message that somebody holds may be a dead thread's.
-    if (got === Got.Closed) got = next(context, brief, true);
-    if (got !== Got.Message) return got === Got.Nothing ? WAIT : undefined;
-    const message = context.call(copyOf, brief);
-    context.call(acknowledge, brief);
+    let taken = takeNext(context, receiveDelivery, timedOut);
+    // The thread that holds the last messages may be dead, so scan for that before reporting the end.
+    if (taken === Taken.Closed) taken = takeNext(context, receiveDelivery, true);
+    if (taken !== Taken.Message) return taken === Taken.Empty ? WAIT : undefined;
+    const message = context.call(copyOf, receiveDelivery);
+    context.call(acknowledge, receiveDelivery);
     return message;
   } catch (error) {
-    giveBack(context, brief);
+    tryReject(context, receiveDelivery);
     throw error;
   } finally {
-    brief.inFlightSlot = 0;
+    receiveDelivery.slot = 0;
   }
 }
 
-/** If even this fails, the in-flight slot names a delivery that is over, and the thread's next scan for dead threads puts the message back. */
-function giveBack(context: ThreadContext<Queue>, delivery: Delivery): void {
+/**
+ * Requeues a message after an error. If that fails too, its slot belongs to no delivery, and this thread's next scan
+ * for dead threads requeues it.
+ */
+function tryReject(context: ThreadContext<Queue>, delivery: Delivery): void {
   try {
-    context.cleanUp(refuse, delivery);
+    context.cleanUp(reject, delivery);
   } catch {
     // The caller has an error of its own to report.
   }
@@ -47,24 +53,27 @@ function giveBack(context: ThreadContext<Queue>, delivery: Delivery): void {
 
 export function tryReceive(context: ThreadContext<Queue>): Message | undefined {
   let message = attemptReceive(context, false);
-  if (message === WAIT && mayHideMessage(context.state)) message = attemptReceive(context, true);
+  if (message === WAIT && mayBeHeldByDead(context.state)) message = attemptReceive(context, true);
   return message === WAIT ? undefined : message;
 }
 
-/** Whether a dead thread could have a message, by its in-flight slot or by a take that it left half done. */
-function mayHideMessage({ words }: Queue): boolean {
-  return words[Top.Held] !== 0 || words[Top.ReceiveLock] !== 0;
+/** Whether a dead thread could hold a message, in an in-flight slot or in a take that it left half done. */
+function mayBeHeldByDead({ words }: Queue): boolean {
+  return words[Control.InFlight] !== 0 || words[Control.ReceiveLock] !== 0;
 }
 
 export function receiveSync(context: ThreadContext<Queue>, timeoutMs: number): Message | undefined {
   const message = attemptReceive(context, false);
   if (message !== WAIT) return message;
-  return blockForMessage(context.state, (isStale) => attemptReceive(context, isStale), timeoutMs);
+  return blockForMessage(context.state, (timedOut) => attemptReceive(context, timedOut), timeoutMs);
 }
 
-/** It also serves this thread's pending sends, which cannot run by themselves meanwhile, and may have that message. */
+/**
+ * Blocks until `attempt` succeeds. It also retries this thread's pending sends, which cannot run by themselves
+ * meanwhile, and may carry the very message that it waits for.
+ */
 function blockForMessage<T>({ notEmpty, sends }: Queue, attempt: Attempt<T>, timeoutMs: number): T {
-  return waitSync(notEmpty, (isStale) => (sends.serve(isStale), attempt(isStale)), timeoutMs, 'a message');
+  return waitSync(notEmpty, (timedOut) => (sends.serve(timedOut), attempt(timedOut)), timeoutMs, 'a message');
 }
 
 export function receiveAsync(
@@ -75,7 +84,7 @@ export function receiveAsync(
   const message = receives.isEmpty ? attemptReceive(context, false) : WAIT;
   return message !== WAIT
     ? message
-    : waitAsync(context, notEmpty, receives, (isStale) => attemptReceive(context, isStale), signal);
+    : waitAsync(context, notEmpty, receives, (timedOut) => attemptReceive(context, timedOut), signal);
 }
 
 /** One call of `consume` or `consumeSync`. */
@@ -83,10 +92,10 @@ class Consumer {
   readonly #context: ThreadContext<Queue>;
   readonly delivery: Delivery = new Delivery();
   #loan: Loan | undefined;
-  /** Finishes the last message. Returns whether there is another, or `WAIT`. */
-  readonly attempt: Attempt<boolean> = (isStale) => {
-    const got = next(this.#context, this.delivery, isStale);
-    return got === Got.Message ? true : got === Got.Over ? false : WAIT;
+  /** Acknowledges the last message and takes the next. Returns whether there was one, or `WAIT`. */
+  readonly attempt: Attempt<boolean> = (timedOut) => {
+    const taken = takeNext(this.#context, this.delivery, timedOut);
+    return taken === Taken.Message ? true : taken === Taken.Drained ? false : WAIT;
   };
 
   constructor(context: ThreadContext<Queue>) {
@@ -94,7 +103,7 @@ class Consumer {
     context.state.deliveries.add(this.delivery);
   }
 
-  /** The message, good until `handled`. */
+  /** Returns the message for the user's function. Bytes are lent until `handled` is called. */
   open(): Message {
     const { object, tag } = this.delivery;
     this.#context.assertOpen();
@@ -107,16 +116,16 @@ class Consumer {
     this.#loan = undefined;
   }
 
-  /** Finishes the last message, and takes no other. */
+  /** Acknowledges the last message, and takes no other. */
   acknowledge(): void {
     this.#context.cleanUp(acknowledge, this.delivery);
   }
 
-  /** A message that is still held is delivered again. */
+  /** Ends the call. A message that it still holds is requeued. */
   end(): void {
     this.#context.state.deliveries.delete(this.delivery);
     this.handled();
-    if (this.delivery.inFlightSlot !== 0) giveBack(this.#context, this.delivery);
+    if (this.delivery.slot !== 0) tryReject(this.#context, this.delivery);
   }
 }
 

@@ -1,98 +1,90 @@
-/** Cleans up after threads that died, or threw, in the midst of a channel's work. */
+/** Cleans up after threads that died, or threw, in the middle of an operation on the channel. */
 import { Generation } from '../extension/index.js';
-import { isReturned, putBack } from './in-flight.js';
+import { isRequeued, requeue } from './in-flight.js';
 import type { Queue } from './queue.js';
-import { InFlightSlot, Cell, Top, Waiting } from './words.js';
+import { Slot, Cell, Control, Holder } from './words.js';
 
 const SCAN_EVERY_MS = 100;
-/** For when a test has stopped the clock. */
+/** A scan is also due after this many calls, in case a test has stopped the clock. */
 const SCAN_EVERY_CALLS = 2 ** 16;
 
+/** Runs when a thread takes `lock` from a holder that died or threw. */
 export function repairQueue(queue: Queue, lock: number): void {
-  if (lock === Top.SendLock) repairTail(queue);
-  else repairInFlightSlots(queue);
+  if (lock === Control.SendLock) repairTail(queue);
+  else repairSlots(queue);
 }
 
+/** Frees the object of a send that had published it and had not yet committed. */
 function repairTail(queue: Queue): void {
   const { words } = queue;
-  const tail = words[Top.Tail];
+  const tail = words[Control.Tail];
   const cell = queue.cell(tail);
-  if (words[Top.Pending] !== tail)
+  if (words[Control.Publishing] !== tail)
     queue.objects.end(words[cell + Cell.Object], words[cell + Cell.Tag] & Generation.Mask);
-  words[Top.Pending] = tail;
+  words[Control.Publishing] = tail;
 }
 
-function repairInFlightSlots(queue: Queue): void {
+/** Completes a take or a finish that was cut short after its commit, and counts the slots again. */
+function repairSlots(queue: Queue): void {
   const { words } = queue;
-  let held = 0;
-  let returned = 0;
-  for (
-    let inFlightSlot: number = Top.InFlightSlots;
-    inFlightSlot < queue.inFlightSlotEnd;
-    inFlightSlot += InFlightSlot.Words
-  ) {
-    const object = words[inFlightSlot + InFlightSlot.Object];
+  let inFlight = 0;
+  let requeued = 0;
+  for (let slot: number = Control.Slots; slot < queue.slotsEnd; slot += Slot.Words) {
+    const object = words[slot + Slot.Object];
     if (object === 0) continue;
-    const head = words[Top.Head];
+    const head = words[Control.Head];
     if (
-      head !== words[Top.SeenTail] &&
-      words[inFlightSlot + InFlightSlot.Sequence] === head &&
+      head !== words[Control.SeenTail] &&
+      words[slot + Slot.Sequence] === head &&
       words[queue.cell(head) + Cell.Object] === object
     ) {
-      words[Top.Head] = head + 1;
+      words[Control.Head] = head + 1;
     }
-    if (queue.objects.isLive(object, words[inFlightSlot + InFlightSlot.Tag] & Generation.Mask)) held++;
-    else words[inFlightSlot + InFlightSlot.Object] = 0;
-    if (isReturned(queue, inFlightSlot)) returned++;
+    if (queue.objects.isLive(object, words[slot + Slot.Tag] & Generation.Mask)) inFlight++;
+    else words[slot + Slot.Object] = 0;
+    if (isRequeued(queue, slot)) requeued++;
   }
-  words[Top.Held] = held;
-  words[Top.Returned] = returned;
-  words[Top.Finished] = words[Top.Head] - held;
+  words[Control.InFlight] = inFlight;
+  words[Control.Requeued] = requeued;
+  words[Control.Finished] = words[Control.Head] - inFlight;
 }
 
-/** Frees the locks, the messages, the turn and the memory that dead threads hold. The caller holds no lock. */
+/** Frees the locks, the messages, the senders' turn and the memory that dead threads hold. The caller holds no lock. */
 export function scanForDead(queue: Queue): void {
   const { words, locks, peers } = queue;
   queue.scannedAt = Date.now();
   queue.callsSinceScan = 0;
-  locks.repairIfAbandoned(Top.SendLock);
-  locks.repairIfAbandoned(Top.ReceiveLock);
-  const turn = Atomics.load(words, Top.Turn);
-  if (turn !== 0 && peers.isGone(turn)) Atomics.compareExchange(words, Top.Turn, turn, 0);
-  if (words[Top.Held] === words[Top.Returned]) return;
-  // Asking the system takes long, so it is done with no lock. A thread that is gone stays so.
+  locks.repairIfAbandoned(Control.SendLock);
+  locks.repairIfAbandoned(Control.ReceiveLock);
+  const turn = Atomics.load(words, Control.Turn);
+  if (turn !== 0 && peers.isGone(turn)) Atomics.compareExchange(words, Control.Turn, turn, 0);
+  if (words[Control.InFlight] === words[Control.Requeued]) return;
+  // Asking the system whether a thread lives is slow, so do it with no lock held. A thread that is gone stays gone.
   const holders = new Set<number>();
-  for (
-    let inFlightSlot: number = Top.InFlightSlots;
-    inFlightSlot < queue.inFlightSlotEnd;
-    inFlightSlot += InFlightSlot.Words
-  ) {
-    const holder = words[inFlightSlot + InFlightSlot.Holder];
-    if (words[inFlightSlot + InFlightSlot.Object] !== 0 && (holder & Waiting.Flag) === 0) holders.add(holder);
+  for (let slot: number = Control.Slots; slot < queue.slotsEnd; slot += Slot.Words) {
+    const holder = words[slot + Slot.Holder];
+    if (words[slot + Slot.Object] !== 0 && (holder & Holder.Requeued) === 0) holders.add(holder);
   }
   const gone = [...holders].filter((holder) => peers.isGone(holder));
   if (gone.length === 0 && !holders.has(peers.id)) return;
-  if (locks.hold(Top.ReceiveLock, putBackLost, gone)) queue.notEmpty.notify();
-  // Their pins would keep the messages' memory.
+  if (locks.hold(Control.ReceiveLock, requeueLost, gone)) queue.notEmpty.notify();
+  // The dead threads' pins would keep the messages' memory from being freed.
   if (gone.length > 0) peers.recover();
 }
 
-function putBackLost(queue: Queue, gone: readonly number[]): boolean {
+/** Requeues what the threads in `gone` held, and what this thread lost to an exception. Returns whether any waits. */
+function requeueLost(queue: Queue, gone: readonly number[]): boolean {
   const { words } = queue;
-  const inHand = new Set([...queue.deliveries].map(({ inFlightSlot }) => inFlightSlot));
-  for (
-    let inFlightSlot: number = Top.InFlightSlots;
-    inFlightSlot < queue.inFlightSlotEnd;
-    inFlightSlot += InFlightSlot.Words
-  ) {
-    const holder = words[inFlightSlot + InFlightSlot.Holder];
-    const isLost = holder === queue.peers.id ? !inHand.has(inFlightSlot) : gone.includes(holder);
-    if (isLost && words[inFlightSlot + InFlightSlot.Object] !== 0) putBack(queue, inFlightSlot, true);
+  const active = new Set([...queue.deliveries].map(({ slot }) => slot));
+  for (let slot: number = Control.Slots; slot < queue.slotsEnd; slot += Slot.Words) {
+    const holder = words[slot + Slot.Holder];
+    const isLost = holder === queue.peers.id ? !active.has(slot) : gone.includes(holder);
+    if (isLost && words[slot + Slot.Object] !== 0) requeue(queue, slot, true);
   }
-  return words[Top.Returned] > 0;
+  return words[Control.Requeued] > 0;
 }
 
-/** For a thread that is too busy ever to finish a timed wait. */
+/** Whether it is time to scan for dead threads. A busy thread needs this, since none of its waits ever times out. */
 export function isScanDue(queue: Queue): boolean {
   return ++queue.callsSinceScan > SCAN_EVERY_CALLS || Math.abs(Date.now() - queue.scannedAt) >= SCAN_EVERY_MS;
 }

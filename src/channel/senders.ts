@@ -1,14 +1,18 @@
-/** The three ways to send. */
+/**
+ * The public ways to send: `trySend`, `sendSync` and `send`. Each encodes the message and offers it to `enqueue`. If
+ * the channel is full, the last two wait and offer it again.
+ */
 import { type Bytes, type Signal, toBytes } from '../arguments.js';
 import { show, ZsmallocError } from '../errors.js';
 import { type Attempt, type ThreadContext, WAIT } from '../extension/index.js';
 import { sharedText } from '../platform/text.js';
 import type { Queue } from './queue.js';
-import { type OutgoingMessage, send, Sent } from './enqueue.js';
-import { leaveTurn, TurnClaim } from './turn.js';
+import { type OutgoingMessage, enqueue, Sent } from './enqueue.js';
+import { leaveTurn, TurnClaim } from './fairness.js';
 import { waitAsync, waitSync } from './waiting.js';
 import { Tag } from './words.js';
 
+/** Checks a message, and encodes a string into the thread's scratch memory. */
 function toOutgoing({ pool }: Queue, message: Bytes | string): OutgoingMessage {
   const isText = typeof message === 'string';
   const limit = pool.maxObjectSize;
@@ -17,7 +21,7 @@ function toOutgoing({ pool }: Queue, message: Bytes | string): OutgoingMessage {
     ? sharedText().encode(message)
     : toBytes('A message that is not a string (see JSON.stringify)', message);
   if (bytes.length > limit) throw tooLarge(pool.name, bytes.length, limit);
-  return { bytes, kind: isText ? Tag.IsText : 0, draft: 0, isStale: false };
+  return { bytes, kind: isText ? Tag.IsText : 0, draft: 0, isStalled: false };
 }
 
 function tooLarge(name: string, size: number, limit: number): ZsmallocError {
@@ -27,17 +31,18 @@ function tooLarge(name: string, size: number, limit: number): ZsmallocError {
   );
 }
 
+/** Tries once to send. Returns `false` if there is no room, and throws if the channel is closed. */
 function offer(context: ThreadContext<Queue>, outgoing: OutgoingMessage): boolean {
-  const sent = context.call(send, outgoing, Sent.Yes);
+  const sent = context.call(enqueue, outgoing, Sent.Yes);
   if (sent !== Sent.Closed) return sent === Sent.Yes;
   throw new ZsmallocError('ERR_ZS_CLOSED', `Channel ${show(context.pool.name)} is closed, and takes no more messages.`);
 }
 
-/** A send that has to wait. */
+/** A send that has found no room. It is retried, and meanwhile claims the turn that `fairness.ts` describes. */
 class WaitingSend {
   readonly #context: ThreadContext<Queue>;
   readonly #outgoing: OutgoingMessage;
-  /** It starts at the first attempt, and not while the send stands in its thread's line. */
+  /** The claim starts at the first attempt, so time spent behind this thread's other sends does not count. */
   #claim: TurnClaim | undefined;
 
   constructor(context: ThreadContext<Queue>, outgoing: OutgoingMessage) {
@@ -45,11 +50,11 @@ class WaitingSend {
     this.#outgoing = outgoing;
   }
 
-  readonly attempt: Attempt<void> = (isStale) => {
-    this.#outgoing.isStale = isStale;
+  readonly attempt: Attempt<void> = (timedOut) => {
+    this.#outgoing.isStalled = timedOut;
     try {
       if (!offer(this.#context, this.#outgoing)) {
-        (this.#claim ??= new TurnClaim()).renew(this.#context.state, isStale);
+        (this.#claim ??= new TurnClaim()).renew(this.#context.state, timedOut);
         return WAIT;
       }
     } catch (error) {
@@ -59,17 +64,17 @@ class WaitingSend {
     return this.end();
   };
 
-  /** Gives up the turn, if it has that. */
+  /** Gives up the turn, if this send has it. */
   readonly end = (): void => {
     try {
       if (this.#claim?.isOverdue) this.#context.cleanUp(leaveTurn, undefined);
     } catch {
-      // The turn lapses by itself, and the caller must learn whether its message was sent.
+      // Drop this error, since the caller must learn whether its message was sent. The turn lapses by itself.
     }
   };
 }
 
-/** It does not pass this thread's pending sends. */
+/** Sends if there is room now. It never overtakes this thread's pending sends. */
 export function trySend(context: ThreadContext<Queue>, message: Bytes | string): boolean {
   const outgoing = toOutgoing(context.state, message);
   if (context.state.sends.serve(false)) return offer(context, outgoing);
@@ -82,13 +87,13 @@ export function sendSync(context: ThreadContext<Queue>, message: Bytes | string,
   const outgoing = toOutgoing(context.state, message);
   if (sends.isEmpty && offer(context, outgoing)) return;
   context.assertOpen();
-  // A receive may overwrite the memory in which a string was encoded.
+  // A string was encoded into scratch memory, which the receives that are served below may overwrite.
   if (!receives.isEmpty) outgoing.bytes = new Uint8Array(outgoing.bytes);
   const waiting = new WaitingSend(context, outgoing);
-  const attempt: Attempt<void> = (isStale) => {
+  const attempt: Attempt<void> = (timedOut) => {
     // This thread's pending calls cannot run by themselves while it blocks.
-    receives.serve(isStale);
-    return sends.serve(isStale) ? waiting.attempt(isStale) : WAIT;
+    receives.serve(timedOut);
+    return sends.serve(timedOut) ? waiting.attempt(timedOut) : WAIT;
   };
   try {
     waitSync(notFull, attempt, timeoutMs, 'room in the channel');
@@ -98,6 +103,7 @@ export function sendSync(context: ThreadContext<Queue>, message: Bytes | string,
   }
 }
 
+/** Returns `undefined` if the message was sent at once, and otherwise a promise. */
 export function sendAsync(
   context: ThreadContext<Queue>,
   message: Bytes | string,
@@ -109,7 +115,7 @@ export function sendAsync(
   context.assertOpen();
   const { attempt, end } = new WaitingSend(context, outgoing);
   const waiting = waitAsync(context, notFull, sends, attempt, signal, end);
-  // The caller may change its bytes as soon as this returns.
+  // The caller may change its bytes as soon as this returns, so a send that waits needs a copy.
   if (waiting !== undefined) outgoing.bytes = new Uint8Array(outgoing.bytes);
   return waiting;
 }

@@ -1,4 +1,7 @@
-/** Waits, blocking or not, until an attempt succeeds. The first attempt has failed already. */
+/**
+ * Repeats an attempt to send or receive until it succeeds: first by spinning, and then by sleeping on an event count.
+ * The caller has made a first attempt already.
+ */
 import { type Signal, toOptions, toSignal } from '../arguments.js';
 import { ZsmallocError } from '../errors.js';
 import { type Attempt, type EventCount, type WaitQueue, type ThreadContext, WAIT } from '../extension/index.js';
@@ -10,12 +13,12 @@ export function signalOf(options: unknown): Signal | undefined {
 }
 
 /**
- * The promise of a public call that has begun. Now and then it settles only once the event loop has turned, so that no
- * loop of calls starves timers, however they end.
+ * Returns the promise for a public call that has begun. Now and then it settles only after a turn of the event loop, so
+ * that no loop of awaited calls starves timers, whether the calls resolve or reject.
  */
-export function paced<T>(result: T | Promise<T>): Promise<T> {
+export function withYield<T>(result: T | Promise<T>): Promise<T> {
   const yielding = yieldToEventLoop();
-  // Every call that waits takes the same steps, so that they settle in their order.
+  // Every call that waits goes through the same number of promises, so that the calls settle in their order.
   if (result instanceof Promise) return result.finally(() => yielding);
   return yielding === undefined ? Promise.resolve(result) : yielding.then(() => result);
 }

@@ -1,59 +1,63 @@
 /**
- * Where each word of a channel lies, in the extension region of its pool's buffer.
+ * Says where each shared word of a channel lies in the extension region: the control words, then the in-flight slots,
+ * then the ring buffer.
  *
- *   send ─► ring[Tail] … ring[Head] ─► an in-flight slot, while it is handled ─► gone
- *                                        ▲ │ its holder throws or dies
+ *   send ─► ring[Tail] … ring[Head] ─► an in-flight slot, while it is handled ─► freed
+ *                                        ▲ │ requeued, if its holder throws or dies
  *                                        └─┘
  *
- * Each message is one object. The counters wrap around, and Tail - Finished ≤ maxMessages.
+ * Each message is one pool object. The counters wrap around, and Tail - Finished ≤ maxMessages. A word marked as truth
+ * is right after every store. A repair rebuilds the other words from those.
  */
 import { roundUp } from '../arguments.js';
 import { Region, type Kind, type Settings } from '../extension/index.js';
 
 export const CHANNEL: Kind = { magic: 0x7a636861, noun: 'channel' };
 
-/** The words that senders write, and those that receivers write, lie on cache lines of their own. */
-export const enum Top {
+/** The control words. Those that senders write, and those that receivers write, lie on separate cache lines. */
+export const enum Control {
   Magic,
   MaxMessages,
-  /** Truth. It changes under the send lock. */
+  /** Truth: 1 once the channel is closed. It changes under the send lock. */
   Closed,
-  /** The id of the sender that has waited longest, or 0. This and the next four words are only advice. */
+  /** The id of the sender that has the turn, or 0. This and the next four words are hints: see `fairness.ts`. */
   Turn,
   /** When that sender last tried, in the wall clock's milliseconds, and for how long after that it keeps the turn. */
   TurnAt,
   TurnLease,
-  /** 1 while it lets the others pass. */
+  /** 1 while that sender lets the others pass. */
   TurnYields,
-  /** The value that it drew from `Tickets`. */
+  /** The value that that sender drew from `Tickets`. */
   TurnTicket,
   /** Counts the sends that have asked for the turn. */
   Tickets,
   SendLock = 32,
-  /** Truth: one more than `Tail` while the message in the ring at `Tail` is live but not yet sent. */
-  Pending,
-  /** A value that `Finished` has had, so that senders seldom need its cache line. */
+  /** Truth: `Tail` + 1 while the object in the cell at `Tail` may be live but is not yet sent, and otherwise `Tail`. */
+  Publishing,
+  /** A recent value of `Finished`, so that senders seldom need its cache line. */
   SeenFinished,
-  /** Truth: the messages that were sent. */
+  /** Truth: how many messages were ever sent. */
   Tail = 64,
   ReceiveLock = 96,
-  /** The messages that have left the ring. */
+  /** How many messages have ever left the ring buffer. */
   Head,
-  /** A value that `Tail` has had. */
+  /** A recent value of `Tail`, so that receivers seldom need its cache line. */
   SeenTail,
-  /** The in-flight slots that hold a message, and those of them whose message waits to be delivered again. */
-  Held,
-  Returned,
-  /** Truth: no in-flight slot from this one on was ever used. */
-  InFlightSlotTop,
-  /** Head - Held. */
+  /** How many in-flight slots hold a message, and how many of those messages wait to be delivered again. */
+  InFlight,
+  Requeued,
+  /** Truth: how many in-flight slots were ever used. The lowest are used first. */
+  SlotsUsed,
+  /** How many messages have left the channel for good: `Head` - `InFlight`. */
   Finished = 128,
+  /** The event counts on which receivers and senders wait. */
   NotEmpty = 160,
   NotFull = 192,
-  InFlightSlots = 224,
+  /** The first word of the first in-flight slot. */
+  Slots = 224,
 }
 
-/** A message in the ring. */
+/** The words of one message in the ring buffer. */
 export const enum Cell {
   Object,
   /** The object's generation, and `Tag` bits. */
@@ -65,41 +69,48 @@ export const enum Tag {
   IsText = 1,
 }
 
-/** A message that has left the ring and not the channel. All of it is truth. */
-export const enum InFlightSlot {
-  /** 0 for an empty in-flight slot. */
+/**
+ * The words of an in-flight slot, which holds a message from its first delivery until it is finished. All are truth.
+ */
+export const enum Slot {
+  /** The message's object, or 0 if the slot is empty. */
   Object,
   Tag,
-  /** The id of the thread that handles it. Or else `Waiting.Flag`, and above that the number of its next attempt. */
+  /** The id of the thread that handles the message. For a requeued message, see `Holder`. */
   Holder,
+  /** The number of the current or last attempt, from 1. */
   Attempt,
-  /** What `Head` was when it left the ring. */
+  /** The value of `Head` when the message left the ring buffer, by which requeued messages keep their order. */
   Sequence,
   Words = 8,
 }
 
-export const enum Waiting {
-  Flag = 1,
+/**
+ * A requeued message's `Slot.Holder` has the bit `Requeued`, which no thread's id has, and above it the number of the
+ * next attempt. So one store requeues a message and counts the attempt.
+ */
+export const enum Holder {
+  Requeued = 1,
   AttemptShift = 2,
 }
 
 export interface RegionLayout {
-  readonly inFlightSlotCount: number;
+  readonly slotCount: number;
   readonly ringSize: number;
-  /** In words. */
+  /** The first word of the ring buffer. */
   readonly ring: number;
   readonly bytes: number;
 }
 
 export function regionLayoutOf(maxMessages: number): RegionLayout {
-  const inFlightSlotCount = Math.min(maxMessages, 2 ** 16);
+  const slotCount = Math.min(maxMessages, 2 ** 16);
   const ringSize = 1 << (32 - Math.clz32(maxMessages - 1));
-  const ring = roundUp(Top.InFlightSlots + inFlightSlotCount * InFlightSlot.Words, 32);
-  return { inFlightSlotCount, ringSize, ring, bytes: roundUp(4 * (ring + ringSize * Cell.Words), 64) };
+  const ring = roundUp(Control.Slots + slotCount * Slot.Words, 32);
+  return { slotCount, ringSize, ring, bytes: roundUp(4 * (ring + ringSize * Cell.Words), 64) };
 }
 
 export function createRegion(pool: Settings, maxMessages: number): Region {
   const region = Region.create(CHANNEL, pool, regionLayoutOf(maxMessages).bytes);
-  region.ints(0, Top.InFlightSlots)[Top.MaxMessages] = maxMessages;
+  region.ints(0, Control.Slots)[Control.MaxMessages] = maxMessages;
   return region;
 }

@@ -1,3 +1,4 @@
+/** Tests that every way to stop waiting takes no message and keeps no memory. */
 import { getEventListeners } from 'node:events';
 import { Readable, Writable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';

@@ -1,3 +1,4 @@
+/** Tests the channel's public behaviour within one thread. */
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { inspect } from 'node:util';

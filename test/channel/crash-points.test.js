@@ -1,3 +1,4 @@
+/** Stops each operation of the channel at every store and every call, and checks that no message is lost. */
 import assert from 'node:assert/strict';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { createWorld, EXCEPTION_MODES, forEachPoint } from '../support/crash-rig.js';
@@ -10,7 +11,7 @@ beforeAll(async () => (code = await bundle([], ['channel'])));
 const CAPACITY = 32 * 4096;
 const MESSAGES = [bytesOf(1, 100), bytesOf(2, 9000), bytesOf(3, 40), bytesOf(4, 40_000)];
 const numberOf = (bytes) => MESSAGES.findIndex((message) => same(message, bytes));
-const refuseFirst = (channel) => codeOf(() => channel.consumeSync(() => assert.fail()));
+const rejectFirst = (channel) => codeOf(() => channel.consumeSync(() => assert.fail()));
 
 /** The first two messages wait. Each returns what to stop, and what may be handled in all, by whoever. */
 const OPERATIONS = {
@@ -31,7 +32,7 @@ const OPERATIONS = {
   close: ({ victim }) => ({ run: () => victim.close(), before: '0,1', after: '0,1' }),
   receive: ({ victim }) => ({ run: () => victim.tryReceive(), before: '0,1', after: '1' }),
   'consume, with a message that comes again': ({ victim, other, handled }) => {
-    refuseFirst(other);
+    rejectFirst(other);
     other.close();
     return { run: () => victim.consumeSync((bytes) => handled.push(numberOf(bytes))), before: '0,1', after: '0,1' };
   },
@@ -112,16 +113,16 @@ test('a sender killed at every store leaves all the room to the next', () => {
   expect(points).toBeGreaterThan(20);
 });
 
-test('a rescuer killed at every store of a redelivery', () => {
+test('a recovering thread killed at every store of a redelivery', () => {
   let points = 0;
   forEachPoint((first) => {
     let firstStopped;
     points += forEachPoint((point) => {
       const set = stage('consume, with a message that comes again');
       firstStopped = set.thread.stopAt('kill', first, set.run).stopped;
-      const rescuer = set.world.stoppable();
-      const channel = rescuer.lib.Channel.attach(set.other.buffer);
-      const { stopped } = rescuer.stopAt('kill', point, () => channel.size);
+      const recoverer = set.world.stoppable();
+      const channel = recoverer.lib.Channel.attach(set.other.buffer);
+      const { stopped } = recoverer.stopAt('kill', point, () => channel.size);
       expect(finish(set)).toBe('0,1');
       return stopped;
     }, 3);

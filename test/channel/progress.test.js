@@ -1,3 +1,4 @@
+/** Tests that senders and receivers neither deadlock nor starve each other. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { Channel } from 'zsmalloc/channel';

@@ -1,3 +1,4 @@
+/** Tests the channel between real threads, some of which are killed. */
 import { expect, test } from 'vitest';
 import { Channel } from 'zsmalloc/channel';
 import { MiB, SEED, sharedWords, spawn, until } from '../support/helpers.js';
@@ -79,7 +80,7 @@ test('a large message is not starved by a stream of small ones', async () => {
   expect(await receiver.result).toBe(3);
 });
 
-test('destroy wakes a blocked sender and a blocked receiver, which had hardly looked up meanwhile', async () => {
+test('destroy wakes a blocked sender and a blocked receiver, which had seldom woken meanwhile', async () => {
   const [full, empty] = [1, 2].map(() => Channel.create({ capacity: MiB, maxMessages: 1 }));
   full.sendSync('x');
   const waits = sharedWords(2);
