@@ -3,31 +3,32 @@ import { type Bytes, toBytes, toFunction } from '../arguments.js';
 import { refuseConstruction, ZsmallocError } from '../errors.js';
 import { Region, type Pool } from '../extension/index.js';
 import { INSPECT, type Inspect } from '../platform/host.js';
-import { checkIndex, collectCacheStats } from './operations/inspect.js';
+import { checkIndex } from './operations/check.js';
+import { collectCacheStats } from './operations/stats.js';
 import { AS_TEXT, Found } from './operations/read.js';
 import type { SharedCacheStats } from './operations/stats-types.js';
-import { Outcome } from './operations/store.js';
+import { Outcome } from './operations/write.js';
 import { toPrefix } from './records/key.js';
 import { valueLength } from './records/value.js';
 import { type SetOptions, type SharedCacheOptions, toCacheSettings, ttlOf } from './table/options.js';
 import { sweepIndex } from './table/repair.js';
 import { CACHE, createRegion, Top } from './table/words.js';
-import { Access, expiryAfter } from './operations/access.js';
-import { giveUpAllLoads, giveUpLoads } from './namespace/loads.js';
+import { Operations, expiryAfter } from './operations/operations.js';
+import { giveUpAllLoads, giveUpLoads } from './namespace/fetch.js';
 import type { Namespace, NamespaceOptions } from './namespace/types.js';
-import { View } from './namespace/namespace.js';
-import type { SnapshotSource } from './snapshot/types.js';
+import { NamespaceView } from './namespace/namespace.js';
+import type { SnapshotSource } from './snapshot/source-types.js';
 import { dump, load } from './snapshot/dump-load.js';
 
 export type { Pool };
 
 /** One compressed cache in one `SharedArrayBuffer`, which every thread reads and writes synchronously. */
 export class SharedCache {
-  readonly #access: Access;
+  readonly #operations: Operations;
 
   private constructor(region: Region) {
     if (!(region instanceof Region)) refuseConstruction('SharedCache');
-    this.#access = new Access(region);
+    this.#operations = new Operations(region);
   }
 
   /** Makes a cache and attaches this thread. Give it either `maxMemory` or `capacity`. */
@@ -56,63 +57,63 @@ export class SharedCache {
 
   /** For `startCompactor`, `watch`, `ready` and `stats`. Its objects are the cache's: leave them alone. */
   get pool(): Pool {
-    return this.#access.context.pool;
+    return this.#operations.context.pool;
   }
 
   /** Stores bytes, or a string as UTF-8. Readers see the whole old value or the whole new one. */
   set(key: string, value: Bytes | string, options?: SetOptions): this {
-    const access = this.#access;
-    access.set(key, value, expiryAfter(ttlOf(options, access.table.settings.ttlMs)));
+    const operations = this.#operations;
+    operations.set(key, value, expiryAfter(ttlOf(options, operations.table.settings.ttlMs)));
     return this;
   }
 
   /** A copy of the value that owns its whole buffer, or `undefined`. `getInto` is the fast way. */
   get(key: string): Uint8Array<ArrayBuffer> | undefined {
-    const access = this.#access;
-    return access.read(key, undefined) === Found.Nothing ? undefined : access.bytesOf(access.table.found);
+    const operations = this.#operations;
+    return operations.read(key, undefined) === Found.Nothing ? undefined : operations.bytesOf(operations.table.found);
   }
 
   /** The value decoded as UTF-8, or `undefined`. */
   getString(key: string): string | undefined {
-    const access = this.#access;
-    const result = access.read(key, AS_TEXT);
+    const operations = this.#operations;
+    const result = operations.read(key, AS_TEXT);
     if (typeof result === 'string') return result;
-    return result === Found.Nothing ? undefined : access.stringOf(access.table.found);
+    return result === Found.Nothing ? undefined : operations.stringOf(operations.table.found);
   }
 
   /** Returns the value's length, or `undefined`. Copies the value to the start of `target` only if it fits. */
   getInto(key: string, target: Bytes): number | undefined {
-    const access = this.#access;
+    const operations = this.#operations;
     const bytes = toBytes('target', target);
-    const result = access.read(key, bytes);
+    const result = operations.read(key, bytes);
     if (result !== Found.Record) return result === Found.Nothing ? undefined : result;
-    const { found } = access.table;
+    const { found } = operations.table;
     const length = valueLength(found);
-    if (length <= bytes.length) access.decodeInto(found, bytes);
+    if (length <= bytes.length) operations.decodeInto(found, bytes);
     else found.shrink();
     return length;
   }
 
   /** Whether the key is present. It does not count as a hit, a miss or a use. */
   has(key: string): boolean {
-    return this.#access.expiryOf(key) !== undefined;
+    return this.#operations.expiryOf(key) !== undefined;
   }
 
   /** The milliseconds until the key expires: `Infinity` if it never does, and `undefined` if it is absent. */
   remainingTtlMs(key: string): number | undefined {
     const now = Date.now();
-    const expiry = this.#access.expiryOf(key);
+    const expiry = this.#operations.expiryOf(key);
     return expiry === undefined ? undefined : expiry === 0 ? Infinity : expiry - now;
   }
 
   /** Removes the key, and returns whether it was present. */
   delete(key: string): boolean {
-    return this.#access.delete(key) === Outcome.Done;
+    return this.#operations.delete(key) === Outcome.Done;
   }
 
   /** Removes every key that starts with `prefix`, and returns how many. It looks at all keys, while other threads work on. */
   deletePrefix(prefix: string): number {
-    return this.#access.deletePrefix(toPrefix(prefix));
+    return this.#operations.deletePrefix(toPrefix(prefix));
   }
 
   /**
@@ -124,31 +125,35 @@ export class SharedCache {
     fn: (old: Uint8Array<ArrayBuffer> | undefined) => Bytes | string | undefined,
     options?: SetOptions,
   ): void {
-    const access = this.#access;
+    const operations = this.#operations;
     toFunction('fn', fn);
-    access.update(key, (old) => fn(old && access.bytesOf(old)), ttlOf(options, access.table.settings.ttlMs));
+    operations.update(
+      key,
+      (old) => fn(old && operations.bytesOf(old)),
+      ttlOf(options, operations.table.settings.ttlMs),
+    );
   }
 
   /** Removes every entry that is present throughout, while other threads work on. */
   clear(): void {
-    this.#access.deletePrefix('');
+    this.#operations.deletePrefix('');
   }
 
   /** The entries that had not expired when the call began. */
   get size(): number {
-    this.#access.settleCounts();
-    return Atomics.load(this.#access.table.words, Top.Entries);
+    this.#operations.updateCounts();
+    return Atomics.load(this.#operations.table.words, Top.Entries);
   }
 
   /** Each key with this prefix that is present throughout, once, in no useful order. */
   keys(prefix: string = ''): IterableIterator<string> {
-    this.#access.context.assertOpen();
-    return this.#access.keys(toPrefix(prefix));
+    this.#operations.context.assertOpen();
+    return this.#operations.keys(toPrefix(prefix));
   }
 
   /** As `keys`, with a copy of each value. It does not count as a hit or a use. */
   entries(prefix: string = ''): IterableIterator<[string, Uint8Array<ArrayBuffer>]> {
-    return this.#access.pairs(toPrefix(prefix), (record) => this.#access.bytesOf(record));
+    return this.#operations.pairs(toPrefix(prefix), (record) => this.#operations.bytesOf(record));
   }
 
   /** As `entries()`. */
@@ -169,21 +174,21 @@ export class SharedCache {
   /** A view of the keys behind `prefix` that stores values of a type, as JSON by default, and has `fetch`. */
   namespace<T = unknown>(prefix: string, options?: NamespaceOptions<T>): Namespace<T>;
   namespace(prefix: string, options: object = {}): Namespace<unknown> {
-    this.#access.context.assertOpen();
-    return new View(this.#access, prefix, options);
+    this.#operations.context.assertOpen();
+    return new NamespaceView(this.#operations, prefix, options);
   }
 
   /** A snapshot, in chunks: every entry that is present throughout, with its expiry. Other threads work on meanwhile. */
   dump(): IterableIterator<Uint8Array<ArrayBuffer>>;
   dump(mistake?: unknown): IterableIterator<Uint8Array<ArrayBuffer>> {
-    this.#access.context.assertOpen();
+    this.#operations.context.assertOpen();
     if (mistake !== undefined) {
       throw new ZsmallocError(
         'ERR_ZS_INVALID_ARGUMENT',
         'dump() takes no argument. To write a file, use pipeline(cache.dump(), createWriteStream(file)).',
       );
     }
-    return dump(this.#access);
+    return dump(this.#operations);
   }
 
   /**
@@ -191,31 +196,31 @@ export class SharedCache {
    * `ERR_ZS_BAD_SNAPSHOT`, and the sound entries before that stay.
    */
   load(chunks: SnapshotSource): Promise<number> {
-    return load(this.#access, chunks);
+    return load(this.#operations, chunks);
   }
 
   /** Counts of entries, hits and memory. They are exact when no other thread is in a call. */
   stats(): SharedCacheStats {
-    this.#access.settleCounts();
-    return this.#access.run(collectCacheStats, undefined);
+    this.#operations.updateCounts();
+    return this.#operations.run(collectCacheStats, undefined);
   }
 
   /** Throws `ERR_ZS_CORRUPT` if the cache's own records are damaged. It looks at every entry. */
   check(): void {
     this.pool.check();
-    this.#access.run(checkIndex, undefined);
+    this.#operations.run(checkIndex, undefined);
   }
 
   /** Cleans up after every thread known to be dead, and returns how many. It also happens by itself. */
   recover(): number {
     const count = this.pool.recover();
-    this.#access.run(sweepIndex, undefined);
+    this.#operations.run(sweepIndex, undefined);
     return count;
   }
 
   /** Closes this `SharedCache`, its namespaces and its `pool`. Entries stay. */
   detach(): void {
-    giveUpLoads(this.#access);
+    giveUpLoads(this.#operations);
     this.pool.detach();
   }
 
@@ -227,13 +232,13 @@ export class SharedCache {
   /** Makes later calls, in every thread, throw `ERR_ZS_CLOSED`. */
   destroy(): void {
     this.pool.destroy();
-    giveUpAllLoads(this.#access);
+    giveUpAllLoads(this.#operations);
   }
 
   /** @internal Its `entries` include those that have expired and are not yet removed. */
   [INSPECT](_: number, options: object, inspect: Inspect): string {
     const { name, capacity } = this.pool;
-    const { words, settings } = this.#access.table;
+    const { words, settings } = this.#operations.table;
     return `SharedCache ${inspect({ name, capacity, entries: words[Top.Entries], maxEntries: settings.maxEntries }, options)}`;
   }
 }

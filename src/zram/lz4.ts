@@ -33,12 +33,12 @@ export const memory: ArrayBuffer = new ArrayBuffer(Area.End);
 const bytes = new Uint8Array(memory);
 const view = new DataView(memory);
 /** Where each hash was last seen, plus `epoch`. Raising the epoch empties the table. */
-const seen = new Int32Array(1 << HASH_BITS);
+const hashTable = new Int32Array(1 << HASH_BITS);
 let epoch = 0;
 
 export const MAX_DICTIONARY_BYTES: number = 0x8000;
 const DICTIONARY_HASH_BITS = 14;
-const residents: (Dictionary | undefined)[] = [];
+const loadedDictionaries: (Dictionary | undefined)[] = [];
 let nextSlot = 0;
 
 /** Bytes that a block may refer to as if they came just before it, which is how LZ4's own library uses a dictionary. */
@@ -61,11 +61,11 @@ export class Dictionary {
 
   /** Where it lies in the codec's memory, for the length of one call. */
   place(): number {
-    if (residents[this.#slot] !== this) {
+    if (loadedDictionaries[this.#slot] !== this) {
       this.#slot = nextSlot++ % Area.DictionaryCount;
-      residents[this.#slot] = undefined;
+      loadedDictionaries[this.#slot] = undefined;
       bytes.set(this.bytes, Area.Dictionaries + this.#slot * Area.DictionaryBytes);
-      residents[this.#slot] = this;
+      loadedDictionaries[this.#slot] = this;
     }
     return Area.Dictionaries + this.#slot * Area.DictionaryBytes;
   }
@@ -75,7 +75,7 @@ export class Dictionary {
 export function compress(source: Uint8Array, limit: number, dictionary?: Dictionary): Uint8Array | undefined {
   bytes.set(source, Area.Plain);
   if (epoch > 2 ** 29) {
-    seen.fill(0);
+    hashTable.fill(0);
     epoch = 0;
   }
   epoch += 0x10000;
@@ -96,7 +96,7 @@ export function decompress(block: Uint8Array, length: number, dictionary?: Dicti
 }
 
 /** As `decompress`, with no view made, for a short block. `source` has three bytes of slack after it. */
-export function expand(
+export function decompressShort(
   source: DataView,
   start: number,
   end: number,
@@ -132,8 +132,8 @@ function encodeWith(dictionary: Dictionary, length: number, outLimit: number, ba
   let anchor = 0;
   for (let at = 0; at <= length - Format.EndMargin;) {
     const most = length - Format.EndLiterals - at;
-    const own = (seen[hashAt(at)] - base) | 0;
-    seen[hashAt(at)] = base + at;
+    const own = (hashTable[hashAt(at)] - base) | 0;
+    hashTable[hashAt(at)] = base + at;
     let longest = own < 0 ? 0 : matchLength(own, at, most);
     let distance = at - own;
     for (
@@ -184,8 +184,8 @@ function encode(length: number, outLimit: number, base: number): number {
   let anchor = 0;
   for (let at = 0; at <= lastStart;) {
     const hash = hashAt(at);
-    let match = (seen[hash] - base) | 0;
-    seen[hash] = base + at;
+    let match = (hashTable[hash] - base) | 0;
+    hashTable[hash] = base + at;
     if (match < 0 || view.getInt32(match, true) !== view.getInt32(at, true)) {
       // The longer nothing has matched, the longer the stride, so that noise passes quickly.
       at = (at + 1 + ((at - anchor) >> 5)) | 0;
@@ -202,7 +202,7 @@ function encode(length: number, outLimit: number, base: number): number {
 
     if (out + (at - anchor) > outLimit) return -1;
     out = putSequence(out, anchor, at, distance, (end - at) | 0);
-    seen[hashAt(end - 2)] = base + end - 2;
+    hashTable[hashAt(end - 2)] = base + end - 2;
     at = anchor = end;
   }
   return putEnd(out, anchor, length, outLimit);

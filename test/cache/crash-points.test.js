@@ -40,7 +40,7 @@ const OPERATIONS = {
     evicts: true,
     run: (cache) => cache.set('key', SMALL),
   },
-  'set that retires an expired entry': {
+  'set that removes an expired entry': {
     prepare: (cache) => cache.set('brief', SMALL, { ttlMs: Number.MIN_VALUE }),
     to: SMALL,
     run: (cache) => cache.set('key', SMALL, { ttlMs: 1e9 }),
@@ -53,7 +53,7 @@ const OPERATIONS = {
     after: (cache) =>
       assert(cache.set('a', bytesOf(3, 1024)).set('b', bytesOf(5, 999)) && same(cache.get('b'), bytesOf(5, 999))),
   },
-  'set over a load in flight': {
+  'set over a load in progress': {
     prepare: (cache) => void cache.namespace('').fetch('key', () => new Promise(() => {})),
     to: SMALL,
     run: (cache) => cache.set('key', SMALL),
@@ -101,7 +101,7 @@ describe('a thread killed at every store', () => {
       const { other, thread, victim } = stage(name);
       const { stopped } = thread.stopAt('kill', point, () => run(victim));
       if (point % 5 === 0) assert.equal(other.size, [...other.keys()].length);
-      // Half the time the survivor runs into the wreck before it recovers.
+      // Half the time the survivor meets the unfinished change before it recovers.
       if (point % 2 === 0) assert([from, to].some((value) => same(other.get('key'), value)));
       // A compactor knows only the pool.
       if (point % 3 === 0) other.pool.recover();
@@ -168,9 +168,9 @@ describe('a thread killed at every store', () => {
       points += forEachPoint((point) => {
         const { world, other, thread, victim } = stage(name);
         firstStopped = thread.stopAt('kill', first, () => OPERATIONS[name].run(victim)).stopped;
-        const rescuer = world.stoppable();
-        const cache = rescuer.lib.SharedCache.attach(other.buffer);
-        const { stopped } = rescuer.stopAt('kill', point, () => cache.recover());
+        const recoverer = world.stoppable();
+        const cache = recoverer.lib.SharedCache.attach(other.buffer);
+        const { stopped } = recoverer.stopAt('kill', point, () => cache.recover());
         other.recover();
         assertWhole(other, {}, [OLD, NEW]);
         return stopped;

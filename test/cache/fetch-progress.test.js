@@ -107,7 +107,7 @@ describe('fairness', () => {
 });
 
 describe.each(['evict', 'throw'])('with whenFull: %s', (whenFull) => {
-  test('loads in flight take no room from entries', async () => {
+  test('loads in progress take no room from entries', async () => {
     const cache = create({ maxEntries: 1000, whenFull });
     const view = cache.namespace('');
     for (let i = 0; i < 500; i++) view.set(`old ${i}`, i);

@@ -51,7 +51,7 @@ test('a stampede across threads loads each key once, and misses once', async () 
   cache.check();
 });
 
-test('a load in flight is no entry, and eviction does not lose it', async () => {
+test('a load in progress is no entry, and eviction does not lose it', async () => {
   const { cache, view } = create({ maxEntries: 3 }, { localEntries: 1 });
   const load = gate();
   const first = view.fetch('k', load, { ttlMs: 60_000 });

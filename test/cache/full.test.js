@@ -80,7 +80,7 @@ test('size counts as of its start, however fast the clock runs', () => {
   cache.check();
 });
 
-test('the one entry that has expired goes before any is evicted, and writes retire the rest', () => {
+test('the one entry that has expired goes before any is evicted, and writes remove the rest', () => {
   vi.useFakeTimers({ toFake: ['Date'] });
   const cache = SharedCache.create({ capacity: 8 * MiB, maxEntries: 40_000 });
   for (let i = 0; i < 40_000; i++) cache.set(`${i}`, '', { ttlMs: i === 777 ? 10 : 100 });

@@ -71,7 +71,7 @@ describe('finds a planted race, and finds it again from its seed', () => {
     [
       'an update that does not compare',
       'cache: update against update',
-      ['cache/operations/store.ts', 'expected !== undefined &&', 'false &&'],
+      ['cache/operations/write.ts', 'expected !== undefined &&', 'false &&'],
     ],
   ])('%s', async (_, name, edit) => {
     const faulty = await bundle([edit]);

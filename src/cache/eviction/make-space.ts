@@ -2,33 +2,33 @@
 import { NO_RESERVATION, type Reservation } from '../../extension/index.js';
 import { recoverOthers } from '../table/repair.js';
 import type { Table } from '../table/table.js';
-import { retireSome } from './expiry.js';
+import { expireSome } from './remove-expired.js';
 import { evict } from './victims.js';
 
 /** A full cache looks this often for dead threads, whose drafts would otherwise cost it entries. */
 const PROBE_EVERY_MS = 250;
 /** Counting the freeable pages takes as long as a write, so it is done once for so many bytes written. */
-const LOOK_EVERY_BYTES = 4096;
+const PAGE_CHECK_EVERY_BYTES = 4096;
 
 /**
  * Comes before the writing of `bytes`. It keeps the pool's reserve of pages free or freeable, so that the pool can
  * compact in slices and no write ever finds it full. It removes up to twice as much as is written.
  */
-export function keepSpace(table: Table, bytes: number): void {
+export function evictAhead(table: Table, bytes: number): void {
   const { space } = table;
-  const retired = retireSome(table);
+  const expired = expireSome(table);
   if (space.pagesFree >= space.lowWatermark || !table.settings.evicts) return;
-  if ((table.bytesUntilLook -= bytes) <= 0) {
-    table.bytesUntilLook = LOOK_EVERY_BYTES;
+  if ((table.bytesUntilPageCheck -= bytes) <= 0) {
+    table.bytesUntilPageCheck = PAGE_CHECK_EVERY_BYTES;
     table.isShortOfPages = space.pagesFree + space.freeablePages < space.lowWatermark;
   }
-  if (!table.isShortOfPages || retired > 0) return;
+  if (!table.isShortOfPages || expired > 0) return;
   for (
     let left = 2 * Math.min(bytes, space.lowWatermark * table.pageSize), freed = 1;
     left > 0 && freed > 0;
     left -= freed
   ) {
-    freed = findDead(table) ? left : evict(table, bytes);
+    freed = recoverDeadThreads(table) ? left : evict(table, bytes);
     space.trimCache();
   }
 }
@@ -52,14 +52,14 @@ export function reserveOrEvict(table: Table, size: number, bytes: number): Reser
 /** Removes at least one record, or frees what dead threads held. Returns false if it can do neither. */
 export function makeSpace(table: Table, bytes: number): boolean {
   const done =
-    findDead(table) ||
-    retireSome(table) > 0 ||
-    (table.settings.evicts ? evict(table, bytes) > 0 : retireSome(table, Infinity) > 0);
+    recoverDeadThreads(table) ||
+    expireSome(table) > 0 ||
+    (table.settings.evicts ? evict(table, bytes) > 0 : expireSome(table, Infinity) > 0);
   table.space.trimCache();
   return done;
 }
 
-function findDead(table: Table): boolean {
+function recoverDeadThreads(table: Table): boolean {
   const now = Date.now();
   if (Math.abs(now - table.probedAt) < PROBE_EVERY_MS) return false;
   table.probedAt = now;

@@ -2,7 +2,7 @@
 import type { ObjectNumber } from '../../extension/index.js';
 import { isLinked, remove } from '../table/buckets.js';
 import { recordBytes } from '../table/pieces.js';
-import { nextFailure } from '../table/policy.js';
+import { nextProbationVictim } from '../table/eviction-policy.js';
 import type { Table } from '../table/table.js';
 import { Stripe, Tag, Top } from '../table/words.js';
 
@@ -17,7 +17,8 @@ export function evict(table: Table, wanted: number): number {
   // Another thread may get to a victim first.
   for (let tries = 0; tries < 8 && table.words[Top.Entries] > 0; tries++) {
     const head =
-      (table.settings.byFrequency && table.locks.hold(Top.CountLock, nextFailure, undefined)) || turnHand(table, steps);
+      (table.settings.byFrequency && table.locks.hold(Top.CountLock, nextProbationVictim, undefined)) ||
+      advanceHand(table, steps);
     if (head === 0) break;
     const hash = table.hashOf(head);
     const bytes = table.locks.hold(table.stripeOf(hash), evictLinked, { head, hash });
@@ -27,11 +28,11 @@ export function evict(table: Table, wanted: number): number {
 }
 
 /** The first entry that has no heat left, or else the coolest that the hand passed, or 0 if it passed none. */
-function turnHand(table: Table, steps: number): ObjectNumber {
-  const { objects, words, heat } = table;
+function advanceHand(table: Table, steps: number): ObjectNumber {
+  const { objects, words, usage } = table;
   const { top } = objects;
   let hand: ObjectNumber = words[Top.Hand];
-  let coolest: ObjectNumber = 0;
+  let leastUsed: ObjectNumber = 0;
   let least = Infinity;
   for (let left = Math.min(steps, 6 * top); left > 0 && least > 0; left--) {
     hand = hand >= top ? 1 : hand + 1;
@@ -39,14 +40,14 @@ function turnHand(table: Table, steps: number): ObjectNumber {
       if (objects.startsGap(hand)) hand += 31;
       continue;
     }
-    const found = heat[hand];
-    if (found > 0) heat[hand] = found - 1;
+    const found = usage[hand];
+    if (found > 0) usage[hand] = found - 1;
     if (found >= least) continue;
     least = found;
-    coolest = hand;
+    leastUsed = hand;
   }
   words[Top.Hand] = hand;
-  return coolest;
+  return leastUsed;
 }
 
 function evictLinked(table: Table, { head, hash }: { head: ObjectNumber; hash: number }): number {
@@ -63,15 +64,15 @@ function evictFromAnyStripe(table: Table): number {
   const { stripeCount } = table.layout;
   for (let looked = 0; looked < stripeCount && table.words[Top.Entries] > 0; looked++) {
     const stripe = table.stripeAt((table.victimCursor = (table.victimCursor + 1) % stripeCount));
-    const bytes = table.words[stripe + Stripe.Count] > 0 ? table.locks.hold(stripe, evictCoolest, stripe) : 0;
+    const bytes = table.words[stripe + Stripe.Count] > 0 ? table.locks.hold(stripe, evictLeastUsed, stripe) : 0;
     if (bytes > 0) return bytes;
   }
   return 0;
 }
 
-function evictCoolest(table: Table, stripe: number): number {
+function evictLeastUsed(table: Table, stripe: number): number {
   const heads = table.headsOf(stripe);
   if (heads.length === 0) return 0;
-  const head = heads.reduce((one, other) => (table.heat[other] < table.heat[one] ? other : one));
+  const head = heads.reduce((one, other) => (table.usage[other] < table.usage[one] ? other : one));
   return evictLinked(table, { head, hash: table.hashOf(head) });
 }

@@ -37,25 +37,25 @@ function freezeDeeply<T>(root: T): T {
 }
 
 /** The second is for values that callers share. */
-export function toEncodings<T>(given: unknown): [own: Encoding<T>, shared: Encoding<T>] {
-  if (given === undefined || given === 'json') {
+export function toEncodings<T>(option: unknown): [own: Encoding<T>, shared: Encoding<T>] {
+  if (option === undefined || option === 'json') {
     const decode = (text: Stored): T => JSON.parse(text as string) as T;
     return [
       { isText: true, encode: toJson, decode },
       { isText: true, encode: toJson, decode: (text) => freezeDeeply(decode(text)) },
     ];
   }
-  const codec = given as Codec<T> | null;
+  const codec = option as Codec<T> | null;
   let encoding: Encoding<T>;
-  if (given === 'string') encoding = { isText: true, encode: toText, decode: same };
-  else if (given === 'bytes') encoding = { isText: false, encode: (value) => toBytes('It', value), decode: same };
+  if (option === 'string') encoding = { isText: true, encode: toText, decode: same };
+  else if (option === 'bytes') encoding = { isText: false, encode: (value) => toBytes('It', value), decode: same };
   else if (typeof codec?.encode === 'function' && typeof codec.decode === 'function') {
     encoding = {
       isText: false,
       encode: (value) => codec.encode(value),
       decode: (bytes) => codec.decode(bytes as Uint8Array<ArrayBuffer>),
     };
-  } else throw invalidArgument('encoding', "'json', 'string', 'bytes' or { encode, decode }", given);
+  } else throw invalidArgument('encoding', "'json', 'string', 'bytes' or { encode, decode }", option);
   return [encoding, encoding];
 }
 

@@ -52,14 +52,14 @@ export class LocalCopies<T> {
 
   add(key: string, value: T, { head, tag, expiry, generationWraps }: Origin): void {
     this.#forget(this.#byKey.get(key));
-    if (this.#byKey.size === this.#most) this.#turnHand();
+    if (this.#byKey.size === this.#most) this.#advanceHand();
     const slot = this.#vacant.pop() ?? this.#slots.length;
     const copy: LocalCopy<T> = { head, tag, expiry, generationWraps, key, value, slot, isUsed: false };
     this.#slots[slot] = copy;
     this.#byKey.set(key, copy);
   }
 
-  #turnHand(): void {
+  #advanceHand(): void {
     for (let steps = 0; ; steps++) {
       this.#hand = (this.#hand + 1) % this.#most;
       const copy = this.#slots[this.#hand];

@@ -1,11 +1,11 @@
 /** Decides which thread loads a missing key, and whether its result may be stored. All of it runs under the stripe's lock. */
 import type { CacheRecord } from '../records/record.js';
 import { find } from '../table/buckets.js';
-import { countClears, isClearedSince } from '../table/clears.js';
+import { countClears, isClearedSince } from '../table/clear-log.js';
 import { addMarker, markersOf, NO_LOADER, removeMarker, writesWord } from '../table/markers.js';
 import type { Table } from '../table/table.js';
 import { Marker, Stripe } from '../table/words.js';
-import { Found, loadAndWarm } from './read.js';
+import { Found, copyIfPresent } from './read.js';
 
 /** A load's right to store its result. */
 export interface Claim {
@@ -23,7 +23,7 @@ export interface OtherLoad {
   readonly loader: number;
 }
 
-export interface Request {
+export interface ClaimRequest {
   readonly key: string;
   /** That of the load of the key that this thread is running, if there is one. */
   readonly running: Claim | undefined;
@@ -54,10 +54,10 @@ export function isClaimValid(table: Table, record: CacheRecord, { key, ticket, w
  * Loads the key's entry into `table.found` and counts a hit. With no entry it returns `running` if that is still valid,
  * or a load to wait for, or else a new claim, which counts as a miss. Here and below, `table.given` has the key.
  */
-export function readOrClaim(table: Table, { key, running, awaited }: Request): Found.Record | Claim | OtherLoad {
-  const { markers, given: record } = table;
+export function readOrClaim(table: Table, { key, running, awaited }: ClaimRequest): Found.Record | Claim | OtherLoad {
+  const { markers, input: record } = table;
   const stripe = table.stripeOf(record.hash);
-  if (loadAndWarm(table, { key: record, into: table.found }) === Found.Record) {
+  if (copyIfPresent(table, { key: record, into: table.found }) === Found.Record) {
     table.add(stripe + Stripe.Hits, 1);
     return Found.Record;
   }
@@ -77,18 +77,18 @@ export function readOrClaim(table: Table, { key, running, awaited }: Request): F
 
 /** The thread that runs the load with this ticket, or `undefined` if there is nothing more to wait for. */
 export function loaderOf(table: Table, { key, ticket }: Pick<Claim, 'key' | 'ticket'>): number | undefined {
-  const at = find(table, table.given) === 0 ? findMarker(table, table.given, key, ticket) : undefined;
+  const at = find(table, table.input) === 0 ? findMarker(table, table.input, key, ticket) : undefined;
   const loader = at === undefined ? NO_LOADER : table.markers[at + Marker.Loader];
   return loader === NO_LOADER || loader === table.peers.id ? undefined : loader;
 }
 
 /** Removes the claim's marker, if the key still has it. */
 export function releaseClaim(table: Table, { key, ticket }: Claim): void {
-  const at = findMarker(table, table.given, key, ticket);
-  if (at !== undefined) removeMarker(table, table.stripeOf(table.given.hash), at);
+  const at = findMarker(table, table.input, key, ticket);
+  if (at !== undefined) removeMarker(table, table.stripeOf(table.input.hash), at);
 }
 
 /** Runs one of the steps above for the key in `table.given`. The caller holds no lock. */
 export function underLock<A, R>(table: Table, [step, argument]: readonly [(table: Table, argument: A) => R, A]): R {
-  return table.locks.hold(table.stripeOf(table.given.hash), step, argument);
+  return table.locks.hold(table.stripeOf(table.input.hash), step, argument);
 }

@@ -8,10 +8,10 @@
 import { Generation, type ObjectNumber } from '../../extension/index.js';
 import { hasKey } from '../records/key.js';
 import { type CacheRecord, Field } from '../records/record.js';
-import { expandString, rawLength } from '../records/value.js';
+import { decodeShortString, rawLength } from '../records/value.js';
 import { find } from '../table/buckets.js';
-import { loadRecord } from '../table/pieces.js';
-import { warm } from '../table/policy.js';
+import { copyRecord } from '../table/pieces.js';
+import { recordUse } from '../table/eviction-policy.js';
 import { isDue, type Table } from '../table/table.js';
 import { Stripe, Tag } from '../table/words.js';
 
@@ -19,7 +19,7 @@ import { Stripe, Tag } from '../table/words.js';
 const MOST_STEPS = 8;
 /** Up to here a loop over words is faster than making a view and calling `set`. */
 const BY_WORDS_UP_TO = 192;
-const SHAPE = Generation.Mask | Tag.Piece | Tag.Head | Tag.Continued | Tag.Current;
+const CHECKED_TAG_BITS = Generation.Mask | Tag.Piece | Tag.Head | Tag.Continued | Tag.Current;
 
 export interface Query {
   readonly key: CacheRecord;
@@ -35,7 +35,7 @@ export const AS_TEXT: unique symbol = Symbol('as text');
 export const enum Found {
   Nothing = -1,
   Record = -2,
-  Unsure = -3,
+  NeedsLock = -3,
 }
 
 /** Counts a hit or a miss. */
@@ -44,8 +44,8 @@ export function read(table: Table, query: Query): Found {
 }
 
 /** Counts a use, but no hit and no miss. */
-export function load(table: Table, query: Query): Found {
-  return table.locks.hold(table.stripeOf(query.key.hash), loadAndWarm, query);
+export function readForUpdate(table: Table, query: Query): Found {
+  return table.locks.hold(table.stripeOf(query.key.hash), copyIfPresent, query);
 }
 
 /** When a key expires: 0 for never, and `undefined` if it is absent. It counts nothing. */
@@ -59,21 +59,21 @@ function findExpiry(table: Table, key: CacheRecord): number | undefined {
 }
 
 function lookUp(table: Table, query: Query): Found {
-  const isHit = loadAndWarm(table, query) === Found.Record;
+  const isHit = copyIfPresent(table, query) === Found.Record;
   table.add(table.stripeOf(query.key.hash) + (isHit ? Stripe.Hits : Stripe.Misses), 1);
   return isHit ? Found.Record : Found.Nothing;
 }
 
 /** As `load`, for a caller that holds the stripe's lock. */
-export function loadAndWarm(table: Table, { key, into }: Query): Found {
+export function copyIfPresent(table: Table, { key, into }: Query): Found {
   const head = find(table, key);
   if (head === 0) return Found.Nothing;
-  loadRecord(table, head, into);
-  warm(table, head);
+  copyRecord(table, head, into);
+  recordUse(table, head);
   return Found.Record;
 }
 
-function guess(table: Table, bucket: number, hash: number): ObjectNumber {
+function findCandidate(table: Table, bucket: number, hash: number): ObjectNumber {
   let head = table.first(bucket);
   for (let steps = 0; head !== 0 && steps < MOST_STEPS; steps++, head = table.next(head)) {
     if (table.hashOf(head) === hash) return head;
@@ -85,32 +85,38 @@ function guess(table: Table, bucket: number, hash: number): ObjectNumber {
  * The hit with no lock, which runs after `ThreadContext.enter` and counts itself. The record goes to `into`, or else the value
  * to `target`, if that is quick.
  */
-export function peek(table: Table, key: CacheRecord, into: CacheRecord, target: Target): Found | number | string {
+export function readWithoutLock(
+  table: Table,
+  key: CacheRecord,
+  into: CacheRecord,
+  target: Target,
+): Found | number | string {
   const { objects } = table;
   const bucket = table.bucketOf(key.hash);
-  const head = guess(table, bucket, key.hash);
+  const head = findCandidate(table, bucket, key.hash);
   const generation = table.tagOf(head) & Generation.Mask;
   const held = head === 0 ? 0 : objects.pinOutsideCall(head, generation);
-  if (held === 0) return Found.Unsure;
+  if (held === 0) return Found.NeedsLock;
   into.head = head;
   into.tag = table.tagOf(head);
   into.expiry = table.expiryOf(head);
   const isCurrent =
-    (into.tag & SHAPE) === (generation | Tag.Piece | Tag.Head | Tag.Current) && guess(table, bucket, key.hash) === head;
-  const result = isCurrent && !isDue(into.expiry) ? take(table, head, key, into, target) : Found.Unsure;
+    (into.tag & CHECKED_TAG_BITS) === (generation | Tag.Piece | Tag.Head | Tag.Current) &&
+    findCandidate(table, bucket, key.hash) === head;
+  const result = isCurrent && !isDue(into.expiry) ? copyFromSlot(table, head, key, into, target) : Found.NeedsLock;
   objects.unpinOutsideCall(head, held);
-  if (typeof result === 'number' && result === Found.Unsure) return result;
+  if (typeof result === 'number' && result === Found.NeedsLock) return result;
   countHit(table, head);
   table.refreshHint(bucket);
   return result;
 }
 
 export function countHit(table: Table, head: ObjectNumber): void {
-  warm(table, head);
+  recordUse(table, head);
   table.add(table.ownHits, 1);
 }
 
-function take(
+function copyFromSlot(
   table: Table,
   head: ObjectNumber,
   key: CacheRecord,
@@ -119,7 +125,7 @@ function take(
 ): Found | number | string {
   const { objects } = table;
   const { location, view, start, size, contiguous } = objects.directView(head);
-  if (contiguous < key.length || !hasKey(view, start, key)) return Found.Unsure;
+  if (contiguous < key.length || !hasKey(view, start, key)) return Found.NeedsLock;
   if (target !== undefined && contiguous === size) {
     const word = view.getInt32(start + Field.ValueWord, true);
     const length = rawLength(word);
@@ -127,7 +133,7 @@ function take(
     if (target === AS_TEXT) {
       const text = isRaw
         ? objects.decode(location, key.length, length)
-        : expandString(word, view, start + key.length, start + size, table);
+        : decodeShortString(word, view, start + key.length, start + size, table);
       if (text !== undefined) return text;
     } else if (isRaw && length <= target.length) {
       objects.copyOut(location, key.length, length, target, 0);

@@ -4,7 +4,7 @@ import { hasPrefix, keyOf } from '../records/key.js';
 import { Field } from '../records/record.js';
 import { expire, remove } from '../table/buckets.js';
 import { loadEventOf } from '../table/markers.js';
-import { holdsPrefix, loadRecord, loadStart, recordBytes } from '../table/pieces.js';
+import { holdsPrefix, copyRecord, copyRecordStart, recordBytes } from '../table/pieces.js';
 import { isDue, type Table } from '../table/table.js';
 import { Stripe } from '../table/words.js';
 
@@ -43,7 +43,7 @@ function endOfStripe(table: Table, cursor: Cursor): number {
 }
 
 /** The heads with the prefix, from the cursor to the stripe's end. It moves the cursor there. */
-function matches(table: Table, cursor: Cursor): ObjectNumber[] {
+function headsWithPrefix(table: Table, cursor: Cursor): ObjectNumber[] {
   const end = endOfStripe(table, cursor);
   const { prefix } = cursor;
   const likely = table.objects.prefilter(
@@ -56,12 +56,12 @@ function matches(table: Table, cursor: Cursor): ObjectNumber[] {
   return prefix === '' ? likely : likely.filter((head) => holdsPrefix(table, head, prefix));
 }
 
-function entries(table: Table, cursor: Cursor): ObjectNumber[] {
-  return matches(table, cursor).filter((head) => !isDue(table.expiryOf(head)));
+function unexpiredHeads(table: Table, cursor: Cursor): ObjectNumber[] {
+  return headsWithPrefix(table, cursor).filter((head) => !isDue(table.expiryOf(head)));
 }
 
 export function listKeys(table: Table, cursor: Cursor): string[] {
-  return entries(table, cursor).map((head) => keyOf(loadStart(table, head, table.passing)));
+  return unexpiredHeads(table, cursor).map((head) => keyOf(copyRecordStart(table, head, table.temporary)));
 }
 
 /** Returns how many entries it removed. */
@@ -69,7 +69,7 @@ export function removeAll(table: Table, cursor: Cursor): number {
   let count = 0;
   // Those who wait for a load look again, and find the prefix in the log.
   loadEventOf(table, stripeOf(table, cursor)).notify();
-  for (const head of matches(table, cursor)) {
+  for (const head of headsWithPrefix(table, cursor)) {
     if (isDue(table.expiryOf(head))) {
       expire(table, head);
       continue;
@@ -87,7 +87,7 @@ export interface Copy {
 }
 
 export function copyRecords(table: Table, cursor: Cursor): Copy[] {
-  const heads = entries(table, cursor);
+  const heads = unexpiredHeads(table, cursor);
   const bucketOf = (i: number): number => table.bucketOf(table.hashOf(heads[i]));
   let [count, total] = [0, 0];
   while (count < heads.length && (total < BYTES_PER_HOLD || bucketOf(count) === bucketOf(count - 1)))
@@ -96,12 +96,12 @@ export function copyRecords(table: Table, cursor: Cursor): Copy[] {
   const memory = new ArrayBuffer(total);
   let used = 0;
   const copies = heads.slice(0, count).map((head): Copy => {
-    const record = loadRecord(table, head, table.passing);
+    const record = copyRecord(table, head, table.temporary);
     const bytes = new Uint8Array(memory, used, record.length);
     bytes.set(record.slice(0, record.length));
     used += record.length;
     return { bytes, expiry: record.expiry };
   });
-  table.passing.shrink();
+  table.temporary.shrink();
   return copies;
 }

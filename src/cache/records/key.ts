@@ -22,7 +22,7 @@ function refuseKey(key: unknown): never {
 }
 
 /** Starts `record` anew, with a key. */
-export function putKey(record: CacheRecord, key: string): void {
+export function writeKey(record: CacheRecord, key: string): void {
   const { view } = record;
   const { length } = key;
   let all = 0;
@@ -44,12 +44,12 @@ export function putKey(record: CacheRecord, key: string): void {
   }
   view.setInt32(Field.Key + i, last, true);
   view.setInt32(Field.Key + i + 4, 0, true);
-  if (all > 0xff) putWideKey(record, key);
+  if (all > 0xff) writeWideKey(record, key);
   else view.setInt32(Field.KeyWord, length, true);
   record.length = keyEnd(record);
 }
 
-function putWideKey({ view, bytes }: CacheRecord, key: string): void {
+function writeWideKey({ view, bytes }: CacheRecord, key: string): void {
   for (let i = 0; i < key.length; i++) view.setUint16(Field.Key + 2 * i, key.charCodeAt(i), true);
   bytes.fill(0, Field.Key + 2 * key.length, Field.Key + 2 * key.length + 8);
   view.setInt32(Field.KeyWord, (2 * key.length) | Bits.Wide, true);

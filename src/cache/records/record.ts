@@ -18,7 +18,7 @@ export const enum Field {
 }
 
 /** Holds any key, and a value of one page of any size. */
-const USUAL_BYTES = 96 * 1024;
+const DEFAULT_BUFFER_BYTES = 96 * 1024;
 
 /** Private memory in which a record is built or taken apart. */
 export class CacheRecord {
@@ -33,12 +33,12 @@ export class CacheRecord {
   head: number = 0;
   tag: number = 0;
   expiry: number = 0;
-  readonly #usual: ArrayBuffer = new ArrayBuffer(USUAL_BYTES);
+  readonly #defaultBuffer: ArrayBuffer = new ArrayBuffer(DEFAULT_BUFFER_BYTES);
   /** Reads the memory in which any record of up to a page lies. */
-  readonly text: TextReader = new TextReader(this.#usual);
+  readonly text: TextReader = new TextReader(this.#defaultBuffer);
 
   constructor() {
-    this.buffer = this.#usual;
+    this.buffer = this.#defaultBuffer;
     this.bytes = new Uint8Array(this.buffer);
     this.view = new DataView(this.buffer);
   }
@@ -51,13 +51,13 @@ export class CacheRecord {
     this.#use(grown.buffer);
   }
 
-  get isUsual(): boolean {
-    return this.buffer === this.#usual;
+  get hasDefaultBuffer(): boolean {
+    return this.buffer === this.#defaultBuffer;
   }
 
   /** Lets go of the memory that a large value needed. */
   shrink(): void {
-    if (this.buffer !== this.#usual) this.#use(this.#usual);
+    if (this.buffer !== this.#defaultBuffer) this.#use(this.#defaultBuffer);
   }
 
   /** A view, not a copy. */

@@ -2,7 +2,7 @@
 import { type Bytes, toBytes } from '../../arguments.js';
 import { ZsmallocError } from '../../errors.js';
 import { sharedText, TextReader } from '../../platform/text.js';
-import { compress, decompress, type Dictionary, expand, memory } from '../../zram/lz4.js';
+import { compress, decompress, type Dictionary, decompressShort, memory } from '../../zram/lz4.js';
 import { countPage, emptyTally, type Tally } from '../../zram/mm-stat.js';
 import { decodePage, encodePage, Form, isSameFilled, WORD_BYTES } from '../../zram/page-codec.js';
 import { keyEnd } from './key.js';
@@ -20,9 +20,9 @@ export const MAX_VALUE_BYTES: number = 64 * 2 ** 20;
 export const SMALL_VALUES: { readonly from: number; readonly to: number } = { from: 20, to: 4096 };
 const LEAST_SAVING = 4;
 /** A longer block is copied faster as a whole than by words. */
-const EXPANDED_UP_TO = 256;
+const SHORT_BLOCK_BYTES = 256;
 
-let expandedText: TextReader | undefined;
+let decompressedText: TextReader | undefined;
 
 /** How a cache's values are cut and compressed. */
 export interface Paging {
@@ -52,11 +52,11 @@ function valueTooLarge(length: number): ZsmallocError {
 }
 
 /** Completes `record`, which holds a key. */
-export function putValue(record: CacheRecord, value: Uint8Array, paging: Paging): void {
+export function encodeValue(record: CacheRecord, value: Uint8Array, paging: Paging): void {
   let form: number = Bits.Paged;
   if (value.length > paging.pageSize) {
-    putPages(record, value, paging);
-  } else if (putWithDictionary(record, value, paging)) {
+    encodePages(record, value, paging);
+  } else if (encodeWithDictionary(record, value, paging)) {
     form = Bits.WithDictionary;
   } else {
     const encoded = encodePage(value, paging.hugeClassSize, paging.compression);
@@ -66,7 +66,7 @@ export function putValue(record: CacheRecord, value: Uint8Array, paging: Paging)
   record.view.setInt32(Field.ValueWord, (value.length << Bits.LengthShift) | form, true);
 }
 
-function putWithDictionary(record: CacheRecord, value: Uint8Array, { dictionary, hugeClassSize }: Paging): boolean {
+function encodeWithDictionary(record: CacheRecord, value: Uint8Array, { dictionary, hugeClassSize }: Paging): boolean {
   if (
     dictionary === undefined ||
     value.length < SMALL_VALUES.from ||
@@ -79,7 +79,7 @@ function putWithDictionary(record: CacheRecord, value: Uint8Array, { dictionary,
   return block !== undefined;
 }
 
-function putPages(record: CacheRecord, value: Uint8Array, { pageSize, hugeClassSize, compression }: Paging): void {
+function encodePages(record: CacheRecord, value: Uint8Array, { pageSize, hugeClassSize, compression }: Paging): void {
   const summary = record.length;
   record.reserve(summary + Field.SummaryBytes + value.length + 4 * Math.ceil(value.length / pageSize));
   record.length += Field.SummaryBytes;
@@ -132,7 +132,7 @@ export function tallyOf(record: CacheRecord, recordBytes: number): Tally {
 }
 
 /** Writes the value of `record` to the start of `target`. Returns false if the record is malformed. */
-export function takeValue(record: CacheRecord, target: Uint8Array, paging: Paging): boolean {
+export function decodeValue(record: CacheRecord, target: Uint8Array, paging: Paging): boolean {
   const { pageSize } = paging;
   const length = valueLength(record);
   const form = record.view.getInt32(Field.ValueWord, true) & Bits.FormMask;
@@ -160,7 +160,7 @@ export function takeValue(record: CacheRecord, target: Uint8Array, paging: Pagin
 }
 
 /** The string in a short compressed value, which lies from `start` to `end`. For any other, `undefined`. */
-export function expandString(
+export function decodeShortString(
   valueWord: number,
   view: DataView,
   start: number,
@@ -169,21 +169,21 @@ export function expandString(
 ): string | undefined {
   const form = valueWord & Bits.FormMask;
   const length = valueWord >>> Bits.LengthShift;
-  if ((form !== Bits.WithDictionary && form !== Form.Lz4) || end - start > EXPANDED_UP_TO) return undefined;
-  const isWhole = expand(view, start, end, length, form === Form.Lz4 ? undefined : paging.dictionary);
-  return isWhole ? (expandedText ??= new TextReader(memory)).read(0, length) : undefined;
+  if ((form !== Bits.WithDictionary && form !== Form.Lz4) || end - start > SHORT_BLOCK_BYTES) return undefined;
+  const isWhole = decompressShort(view, start, end, length, form === Form.Lz4 ? undefined : paging.dictionary);
+  return isWhole ? (decompressedText ??= new TextReader(memory)).read(0, length) : undefined;
 }
 
 /** The value of `record` as a string, or `undefined` if the record is malformed. */
-export function takeString(record: CacheRecord, paging: Paging): string | undefined {
+export function decodeString(record: CacheRecord, paging: Paging): string | undefined {
   const length = valueLength(record);
   const word = record.view.getInt32(Field.ValueWord, true);
   const at = keyEnd(record);
-  if (record.isUsual && rawLength(word) >= 0 && at + length === record.length)
+  if (record.hasDefaultBuffer && rawLength(word) >= 0 && at + length === record.length)
     return record.text.read(at, record.length);
-  const expanded = expandString(word, record.view, at, record.length, paging);
+  const expanded = decodeShortString(word, record.view, at, record.length, paging);
   if (expanded !== undefined) return expanded;
   const text = sharedText();
   const space = text.scratchFor(length);
-  return takeValue(record, space, paging) ? text.decode(space, length) : undefined;
+  return decodeValue(record, space, paging) ? text.decode(space, length) : undefined;
 }

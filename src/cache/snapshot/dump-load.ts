@@ -2,23 +2,23 @@
 import { toBytes } from '../../arguments.js';
 import { hasCode, invalidArgument } from '../../errors.js';
 import { yieldToEventLoop } from '../../platform/clock.js';
-import { LargeValue } from '../records/large-value.js';
+import { PageCollector } from '../records/page-collector.js';
 import type { CacheRecord } from '../records/record.js';
 import { type Collector, SnapshotReader } from './reader.js';
 import { SnapshotWriter } from './writer.js';
 import { isDue, type Table } from '../table/table.js';
-import type { Access } from '../operations/access.js';
-import type { SnapshotSource, SnapshotStream } from './types.js';
+import type { Operations } from '../operations/operations.js';
+import type { SnapshotSource, SnapshotStream } from './source-types.js';
 
 const SKIP: Collector = { push: (): void => {}, take: (): undefined => undefined };
 
 /** A longer chunk is read in parts, between which the event loop may run. */
 const BYTES_AT_ONCE = 256 * 1024;
 
-export function* dump(access: Access): IterableIterator<Uint8Array<ArrayBuffer>> {
+export function* dump(operations: Operations): IterableIterator<Uint8Array<ArrayBuffer>> {
   const writer = new SnapshotWriter();
-  const decode = (record: CacheRecord, target: Uint8Array): void => void access.decodeInto(record, target);
-  for (const full of access.entries('', (record) => writer.add(record, decode))) if (full !== undefined) yield full;
+  const decode = (record: CacheRecord, target: Uint8Array): void => void operations.decodeInto(record, target);
+  for (const full of operations.entries('', (record) => writer.add(record, decode))) if (full !== undefined) yield full;
   yield* writer.end();
 }
 
@@ -53,24 +53,24 @@ async function* readStream(stream: SnapshotStream): AsyncIterable<unknown> {
 function collectorFor(table: Table, length: number, expiry: number): Collector | undefined {
   if (isDue(expiry)) return SKIP;
   const mostBytes = Math.min(table.space.pages, table.pool.maxObjects) * table.pageSize;
-  return length > mostBytes ? new LargeValue(table, length, mostBytes) : undefined;
+  return length > mostBytes ? new PageCollector(table, length, mostBytes) : undefined;
 }
 
-export async function load(access: Access, source: SnapshotSource): Promise<number> {
-  access.context.assertOpen();
+export async function load(operations: Operations, source: SnapshotSource): Promise<number> {
+  operations.context.assertOpen();
   const chunks = chunksOf(source);
   let stored = 0;
   const store = (key: string, value: Uint8Array, expiry: number): void => {
     if (isDue(expiry)) return;
     try {
-      access.set(key, value, expiry);
+      operations.set(key, value, expiry);
       stored++;
     } catch (error) {
       // A smaller cache takes what it can hold.
       if (!hasCode(error, 'ERR_ZS_TOO_LARGE')) throw error;
     }
   };
-  const reader = new SnapshotReader(store, (length, expiry) => collectorFor(access.table, length, expiry));
+  const reader = new SnapshotReader(store, (length, expiry) => collectorFor(operations.table, length, expiry));
   for await (const chunk of chunks) {
     const bytes = toBytes('A chunk', chunk);
     for (let at = 0; at < bytes.length; at += BYTES_AT_ONCE) {

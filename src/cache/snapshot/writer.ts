@@ -16,7 +16,7 @@ export class SnapshotWriter {
   constructor() {
     this.#bytes.set(MAGIC);
     this.#view.setUint32(FileHeader.Version, VERSION, true);
-    this.#seal(FileHeader.Bytes);
+    this.#appendChecksum(FileHeader.Bytes);
   }
 
   /** `decode` fills its target with the record's value. Returns the chunk before this entry, if that is full. */
@@ -30,7 +30,7 @@ export class SnapshotWriter {
     this.#putHead(isWide ? Kind.Utf16 : Kind.Latin1, key.length, length, record.expiry);
     this.#bytes.set(key, this.#used);
     decode(record, new Uint8Array(this.#view.buffer, this.#used + key.length, length));
-    this.#seal(key.length + length);
+    this.#appendChecksum(key.length + length);
     this.#count++;
     return full;
   }
@@ -56,11 +56,11 @@ export class SnapshotWriter {
     this.#view.setUint16(this.#used + Head.KeyBytes, keyBytes, true);
     this.#view.setUint32(this.#used + Head.ValueBytes, valueBytes, true);
     this.#view.setFloat64(this.#used + Head.Number, number, true);
-    this.#seal(Head.Bytes);
+    this.#appendChecksum(Head.Bytes);
   }
 
   /** Counts the next `bytes` as written, and puts the checksum after them. */
-  #seal(bytes: number): void {
+  #appendChecksum(bytes: number): void {
     const end = this.#used + bytes;
     this.#crc = crc32(this.#crc, this.#view, this.#used, end);
     this.#view.setInt32(end, this.#crc, true);

@@ -7,11 +7,11 @@ import { storeRelease } from '../../platform/order.js';
 import type { Tally } from '../../zram/mm-stat.js';
 import type { CacheRecord } from '../records/record.js';
 import { tallyOf } from '../records/value.js';
-import { countIn, countOut } from './entry-count.js';
-import { noteExpiry } from './deadlines.js';
-import { endLoads } from './markers.js';
-import { endPieces, holdsKey, loadStart, publishPieces, recordBytes } from './pieces.js';
-import { Heat, heatAfterUse } from './policy.js';
+import { incrementCount, decrementCount } from './entry-count.js';
+import { noteExpiry } from './deadline-tree.js';
+import { invalidateLoads } from './markers.js';
+import { endPieces, holdsKey, copyRecordStart, publishPieces, recordBytes } from './pieces.js';
+import { Usage, usageAfterUse } from './eviction-policy.js';
 import { isDue, type Table } from './table.js';
 import { Bucket, Node, Stripe, Tag } from './words.js';
 
@@ -64,11 +64,11 @@ export function insert(
   const stripe = table.stripeOf(hash);
   const isNewKey = old === 0;
   table.setTag(head, (table.tagOf(head) & ~Tag.Expires) | Tag.Current | (expiry !== 0 ? Tag.Expires : 0));
-  table.heat[head] = isNewKey ? Heat.New : heatAfterUse(table, old);
-  if (isNewKey && !countIn(table, head)) return false;
-  endLoads(table, record, isWrite);
+  table.usage[head] = isNewKey ? Usage.New : usageAfterUse(table, old);
+  if (isNewKey && !incrementCount(table, head)) return false;
+  invalidateLoads(table, record, isWrite);
   if (expiry !== 0) {
-    table.noteUse(Tag.Expires);
+    table.noteTagUsed(Tag.Expires);
     table.expiries[head] = expiry;
     noteExpiry(table, hash, expiry);
   }
@@ -76,8 +76,8 @@ export function insert(
   // If the thread dies after this, the stripe's repair ends whichever of the two records is not linked.
   publishPieces(table, head);
   relink(table, hash, old, head, true);
-  account(table, stripe, head, record, 1);
-  if (old !== 0) retire(table, stripe, old);
+  addToTally(table, stripe, head, record, 1);
+  if (old !== 0) freeRecord(table, stripe, old);
   return true;
 }
 
@@ -86,8 +86,8 @@ export function remove(table: Table, head: ObjectNumber, isCommit: boolean): voi
   const hash = table.hashOf(head);
   const stripe = table.stripeOf(hash);
   relink(table, hash, head, table.next(head), isCommit);
-  countOut(table, stripe);
-  retire(table, stripe, head);
+  decrementCount(table, stripe);
+  freeRecord(table, stripe, head);
 }
 
 export function expire(table: Table, head: ObjectNumber): void {
@@ -96,13 +96,13 @@ export function expire(table: Table, head: ObjectNumber): void {
   table.add(stripe + Stripe.Expirations, 1);
 }
 
-function retire(table: Table, stripe: number, head: ObjectNumber): void {
-  account(table, stripe, head, undefined, -1);
+function freeRecord(table: Table, stripe: number, head: ObjectNumber): void {
+  addToTally(table, stripe, head, undefined, -1);
   endPieces(table, head);
 }
 
 /** `record` is that of `head`, if the caller has it at hand. */
-function account(
+function addToTally(
   table: Table,
   stripe: number,
   head: ObjectNumber,
@@ -116,7 +116,7 @@ function account(
     table.add(stripe + Stripe.StoredBytes, bytes);
     return;
   }
-  const tally = tallyOf(record ?? loadStart(table, head, table.passing), recordBytes(table, head));
+  const tally = tallyOf(record ?? copyRecordStart(table, head, table.temporary), recordBytes(table, head));
   table.add(stripe + Stripe.PlainBytes, sign * tally.plainBytes);
   table.add(stripe + Stripe.StoredBytes, sign * tally.storedBytes);
   table.add(stripe + Stripe.SamePages, sign * tally.samePages);
@@ -125,7 +125,7 @@ function account(
 }
 
 /** What a stripe's counters say that its records add up to. */
-export function accountOf(table: Table, stripe: number): Tally {
+export function tallyOfStripe(table: Table, stripe: number): Tally {
   return {
     plainBytes: table.get(stripe + Stripe.PlainBytes),
     storedBytes: table.get(stripe + Stripe.StoredBytes),

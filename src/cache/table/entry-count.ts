@@ -7,13 +7,13 @@
  * stripe would all have to be searched in a cache that is at its limit, which is where a cache spends its life.
  */
 import type { ObjectNumber } from '../../extension/index.js';
-import { recomputeAll } from './deadlines.js';
-import { recordInsertion } from './policy.js';
+import { recomputeAll } from './deadline-tree.js';
+import { recordInsertion } from './eviction-policy.js';
 import type { Table } from './table.js';
 import { Stripe, Top } from './words.js';
 
 /** Counts a new key's record, unless the cache has all it may. */
-export function countIn(table: Table, head: ObjectNumber): boolean {
+export function incrementCount(table: Table, head: ObjectNumber): boolean {
   return table.locks.hold(Top.CountLock, increment, head);
 }
 
@@ -25,7 +25,7 @@ function increment(table: Table, head: ObjectNumber): boolean {
   return true;
 }
 
-export function countOut(table: Table, stripe: number): void {
+export function decrementCount(table: Table, stripe: number): void {
   table.locks.hold(Top.CountLock, decrement, stripe);
 }
 

@@ -94,7 +94,7 @@ export function removeMarker(table: Table, stripe: number, at: number): void {
  * Keeps every load of the key that is in flight from being stored. It comes before the commit of a change, so that no
  * death lets an older load follow that change. `isWrite` is false where the change is itself the result of a load.
  */
-export function endLoads(table: Table, key: CacheRecord, isWrite: boolean): void {
+export function invalidateLoads(table: Table, key: CacheRecord, isWrite: boolean): void {
   const stripe = table.stripeOf(key.hash);
   table.words[isWrite ? writesWord(table, key.hash) : stripe + Stripe.LoadsStored]++;
   if (table.words[stripe + Stripe.Markers] > 0) for (const at of markersOf(table, key)) removeMarker(table, stripe, at);

@@ -9,7 +9,7 @@ import {
   type Settings,
   toSettings,
 } from '../../extension/index.js';
-import { joinSamples } from './samples.js';
+import { joinSamples } from './dictionary-samples.js';
 import { regionLayoutOf, type CacheSettings } from './words.js';
 
 export type { PoolOptions };
@@ -57,11 +57,11 @@ export function ttlOf(options: unknown, fallback: number): number {
 const SHORT_CHAINS_BELOW = 2048;
 const OWN_OPTIONS = ['maxMemory', 'compression', 'dictionary', 'whenFull', 'policy', 'ttlMs', 'maxEntries'] as const;
 
-export function toCacheSettings(given: unknown): { pool: Settings; cache: CacheSettings; samples: Uint8Array } {
-  const { maxMemory, compression, dictionary, whenFull, policy, ttlMs, maxEntries, ...options } = toOptions(given, [
-    ...POOL_OPTIONS,
-    ...OWN_OPTIONS,
-  ]);
+export function toCacheSettings(userOptions: unknown): { pool: Settings; cache: CacheSettings; samples: Uint8Array } {
+  const { maxMemory, compression, dictionary, whenFull, policy, ttlMs, maxEntries, ...options } = toOptions(
+    userOptions,
+    [...POOL_OPTIONS, ...OWN_OPTIONS],
+  );
   if ((maxMemory === undefined) === (options.capacity === undefined)) {
     throw new ZsmallocError(
       'ERR_ZS_INVALID_ARGUMENT',

@@ -41,7 +41,7 @@ export function draftPiece(
       (rawStart << Tag.RawStartShift),
   );
   if (next !== 0) {
-    table.noteUse(Tag.Continued);
+    table.noteTagUsed(Tag.Continued);
     table.pieces[piece] = next;
   }
   return piece;
@@ -76,11 +76,11 @@ export function recordBytes(table: Table, head: ObjectNumber): number {
   return bytes;
 }
 
-export function loadRecord(table: Table, head: ObjectNumber, into: CacheRecord): CacheRecord {
+export function copyRecord(table: Table, head: ObjectNumber, into: CacheRecord): CacheRecord {
   noteOrigin(table, head, into);
   into.length = 0;
   if (table.nextPiece(head) !== 0) into.reserve(recordBytes(table, head));
-  for (let piece = head; piece !== 0; piece = table.nextPiece(piece)) loadPiece(table, piece, table.pageSize, into);
+  for (let piece = head; piece !== 0; piece = table.nextPiece(piece)) copyPiece(table, piece, table.pageSize, into);
   return into;
 }
 
@@ -91,15 +91,15 @@ function noteOrigin(table: Table, head: ObjectNumber, into: CacheRecord): void {
 }
 
 export function holdsKey(table: Table, head: ObjectNumber, key: CacheRecord): boolean {
-  return testStart(table, head, keyEnd(key), hasKey, key);
+  return testRecordStart(table, head, keyEnd(key), hasKey, key);
 }
 
 export function holdsPrefix(table: Table, head: ObjectNumber, prefix: string): boolean {
-  return testStart(table, head, Field.Key + 2 * prefix.length, hasPrefix, prefix);
+  return testRecordStart(table, head, Field.Key + 2 * prefix.length, hasPrefix, prefix);
 }
 
 /** Asks `test` about a record, of which it reads up to `bytes`, and none past its key. In place, if they lie together. */
-function testStart<A>(
+function testRecordStart<A>(
   table: Table,
   head: ObjectNumber,
   bytes: number,
@@ -112,11 +112,11 @@ function testStart<A>(
   const isTogether = contiguous >= bytes || (contiguous === size && table.nextPiece(head) === 0);
   const result = isTogether && test(view, start, argument);
   objects.unpin(head, held);
-  return isTogether ? result : test(loadStart(table, head, table.passing).view, 0, argument);
+  return isTogether ? result : test(copyRecordStart(table, head, table.temporary).view, 0, argument);
 }
 
 /** Loads enough of a record for its key and its tally. `guess` is where the key is thought to end. */
-export function loadStart(
+export function copyRecordStart(
   table: Table,
   head: ObjectNumber,
   into: CacheRecord,
@@ -125,9 +125,9 @@ export function loadStart(
   const wanted = guess + Field.SummaryBytes;
   into.length = 0;
   for (let piece = head; piece !== 0 && into.length < wanted; piece = table.nextPiece(piece)) {
-    loadPiece(table, piece, wanted - into.length, into);
+    copyPiece(table, piece, wanted - into.length, into);
   }
-  return keyEnd(into) > guess ? loadStart(table, head, into, keyEnd(into)) : into;
+  return keyEnd(into) > guess ? copyRecordStart(table, head, into, keyEnd(into)) : into;
 }
 
 /** The lock keeps the piece alive. The pin keeps it from moving. */
@@ -137,7 +137,7 @@ function pinPiece(table: Table, piece: ObjectNumber): number {
   throw corrupt(table.pool.name, `the index leads to object ${piece}, which was freed through the pool`);
 }
 
-function loadPiece(table: Table, piece: ObjectNumber, most: number, into: CacheRecord): void {
+function copyPiece(table: Table, piece: ObjectNumber, most: number, into: CacheRecord): void {
   const { objects } = table;
   const held = pinPiece(table, piece);
   const length = Math.min(most, objects.sizeOf(piece));

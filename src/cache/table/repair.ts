@@ -3,21 +3,22 @@ import { Generation, type ObjectNumber } from '../../extension/index.js';
 import { addTally, emptyTally, type Tally } from '../../zram/mm-stat.js';
 import { tallyOf } from '../records/value.js';
 import { recount, repairCount } from './entry-count.js';
-import { noteExpiry, stripeDeadlineAt } from './deadlines.js';
+import { noteExpiry, stripeDeadlineAt } from './deadline-tree.js';
 import { sweepMarkers } from './markers.js';
-import { loadStart, recordBytes } from './pieces.js';
+import { copyRecordStart, recordBytes } from './pieces.js';
 import type { Table } from './table.js';
 import { Deadlines, Stripe, Tag, Top } from './words.js';
 
 /** What a stripe's records add up to. */
-export interface Survey {
+export interface RecordTotals {
   readonly count: number;
   readonly tally: Tally;
 }
 
-export function survey(table: Table, heads: readonly ObjectNumber[]): Survey {
+export function sumRecords(table: Table, heads: readonly ObjectNumber[]): RecordTotals {
   const tally = emptyTally();
-  for (const head of heads) addTally(tally, tallyOf(loadStart(table, head, table.passing), recordBytes(table, head)));
+  for (const head of heads)
+    addTally(tally, tallyOf(copyRecordStart(table, head, table.temporary), recordBytes(table, head)));
   return { count: heads.length, tally };
 }
 
@@ -44,7 +45,7 @@ function repairStripe(table: Table, stripe: number): void {
     // If the hash is already that of a later object in the entry, the generation no longer matches.
     if (table.stripeOf(table.hashOf(piece)) === stripe && !linked.has(piece)) table.objects.end(piece, generation);
   });
-  const { count, tally } = survey(table, heads);
+  const { count, tally } = sumRecords(table, heads);
   table.set(stripe + Stripe.PlainBytes, tally.plainBytes);
   table.set(stripe + Stripe.StoredBytes, tally.storedBytes);
   table.set(stripe + Stripe.SamePages, tally.samePages);
@@ -76,7 +77,7 @@ export function sweepIndex(table: Table): void {
 }
 
 /** Repairs the index if the pool has recovered from something since this thread last looked. */
-export function followRecoveries(table: Table): void {
+export function repairAfterRecovery(table: Table): void {
   table.peers.onRecovery(sweepIndex, table);
 }
 

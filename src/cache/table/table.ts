@@ -1,7 +1,7 @@
 import type { Extension, Locks, ObjectNumber, Objects, Peers, Space, Settings } from '../../extension/index.js';
 import { Dictionary, MAX_DICTIONARY_BYTES } from '../../zram/lz4.js';
 import { hashOfKey } from '../records/hash.js';
-import { checkKey, putKey } from '../records/key.js';
+import { checkKey, writeKey } from '../records/key.js';
 import { CacheRecord } from '../records/record.js';
 import type { Paging } from '../records/value.js';
 import {
@@ -32,11 +32,11 @@ export class Table implements Paging {
   readonly pieces: Int32Array;
   readonly expiries: Float64Array;
   /** How many more times the clock hand may pass a record. Only a hint, so it has no lock. */
-  readonly heat: Uint8Array;
+  readonly usage: Uint8Array;
   /** See `deadlines.ts`. */
   readonly deadlines: Float64Array;
   /** See `policy.ts`. */
-  readonly ring: Int32Array;
+  readonly probation: Int32Array;
   readonly ghosts: Uint8Array;
   /** See `markers.ts` and `clears.ts`. */
   readonly markers: Int32Array;
@@ -68,17 +68,17 @@ export class Table implements Paging {
    * Scratch memory. A public call takes `given` for its key and value, and `found` for the record that it loads,
    * and passes them down. Nothing in them is needed after a user's code has run.
    */
-  readonly given: CacheRecord = new CacheRecord();
+  readonly input: CacheRecord = new CacheRecord();
   readonly found: CacheRecord = new CacheRecord();
   /** For a record that is loaded only to be counted or compared. Nothing in it outlasts the function that loads it. */
-  readonly passing: CacheRecord = new CacheRecord();
+  readonly temporary: CacheRecord = new CacheRecord();
 
   /** Where this thread's next search for expired records starts, and its next for a victim if the hand finds none. */
   expiryCursor: number = 0;
   victimCursor: number = 0;
   /** Whether it last found fewer pages free or freeable than the reserve, and the bytes that it may write before it looks again. */
   isShortOfPages: boolean = false;
-  bytesUntilLook: number = 0;
+  bytesUntilPageCheck: number = 0;
   /** How often this thread has changed a key, by the low bits of the hash. */
   readonly ownChanges: Int32Array = new Int32Array(64);
   /** When this thread, finding the cache full, last looked for dead threads. */
@@ -100,9 +100,9 @@ export class Table implements Paging {
     this.nodes = region.ints(layout.nodes, nodeCount * Node.Words);
     this.pieces = region.ints(layout.pieces, nodeCount);
     this.expiries = region.doubles(layout.expiries, nodeCount);
-    this.heat = region.bytes(layout.heat, nodeCount);
+    this.usage = region.bytes(layout.usage, nodeCount);
     this.deadlines = region.doubles(layout.deadlines, layout.levels[layout.levels.length - 1]);
-    this.ring = region.ints(layout.ring, 2 * layout.ringSize);
+    this.probation = region.ints(layout.probation, 2 * layout.probationSize);
     this.ghosts = region.bytes(layout.ghosts, layout.ghostCount);
     this.markers = region.ints(layout.markers, layout.stripeCount * layout.markersPerStripe * Marker.Words);
     this.clears = region.ints(layout.clears, 2 * LOGGED_CLEARS);
@@ -134,9 +134,9 @@ export class Table implements Paging {
   }
 
   /** Starts `record` anew with a key and its hash, and returns it. */
-  putKey(record: CacheRecord, key: string, isWrite: boolean = false): CacheRecord {
+  writeKey(record: CacheRecord, key: string, isWrite: boolean = false): CacheRecord {
     checkKey(key);
-    putKey(record, key);
+    writeKey(record, key);
     record.hash = hashOfKey(record, this.seedLow, this.seedHigh);
     if ((this.#lookups = (this.#lookups + 1) & 1023) === 0) this.isLarge = this.objects.top > PREFETCH_FROM;
     if (this.isLarge) this.#prefetch(record.hash, isWrite);
@@ -201,10 +201,11 @@ export class Table implements Paging {
   #prefetch(hash: number, isWrite: boolean): void {
     const bucket = this.bucketOf(hash);
     const lock = isWrite ? this.words[this.stripeOf(hash)] : 0;
-    const deadline = isWrite && this.words[Top.Uses] & Tag.Expires ? this.deadlines[bucket >> Deadlines.GroupShift] : 0;
+    const deadline =
+      isWrite && this.words[Top.TagsUsed] & Tag.Expires ? this.deadlines[bucket >> Deadlines.GroupShift] : 0;
     const head = this.first(bucket);
     const hint = this.buckets[bucket * Bucket.Words + Bucket.Hint];
-    this.prefetched = this.objects.touch(head, hint) ^ this.heat[head] ^ this.next(head) ^ lock ^ Number(deadline > 0);
+    this.prefetched = this.objects.touch(head, hint) ^ this.usage[head] ^ this.next(head) ^ lock ^ Number(deadline > 0);
   }
 
   refreshHint(bucket: number): void {
@@ -239,8 +240,8 @@ export class Table implements Paging {
     return this.tagOf(head) & Tag.Expires ? this.expiries[head] : 0;
   }
 
-  noteUse(tag: Tag.Continued | Tag.Expires): void {
-    if ((this.words[Top.Uses] & tag) === 0) Atomics.or(this.words, Top.Uses, tag);
+  noteTagUsed(tag: Tag.Continued | Tag.Expires): void {
+    if ((this.words[Top.TagsUsed] & tag) === 0) Atomics.or(this.words, Top.TagsUsed, tag);
   }
 
   /** The double at an even word. */

@@ -36,7 +36,7 @@ export const enum Top {
   /** A double. */
   TtlMs,
   /** The `Tag` bits that any node has had, which tell what tables have been touched. */
-  Uses = 8,
+  TagsUsed = 8,
   /** Rises whenever a node's generation comes round, after which an old tag could be seen again. */
   GenerationWraps,
   /** Truth: the dictionary's length once it is fixed, and 0 until then. */
@@ -44,8 +44,8 @@ export const enum Top {
   /** Guards `Entries`, each stripe's `Count`, the deadlines above the stripes', and the probation ring. */
   CountLock = 32,
   Entries,
-  RingStart,
-  RingCount,
+  ProbationStart,
+  ProbationCount,
   /** How many cells of the ghost table are in use. */
   GhostCells,
   /** The last node that eviction looked at. Only a hint, so it has no lock. */
@@ -149,14 +149,14 @@ export interface RegionLayout {
   /** Where each level above the groups starts among the deadlines, from the stripes' to the root. Then their end. */
   readonly levels: readonly number[];
   readonly dictionary: number;
-  readonly ring: number;
-  readonly ringSize: number;
+  readonly probation: number;
+  readonly probationSize: number;
   readonly ghosts: number;
   readonly ghostCount: number;
   readonly nodes: number;
   readonly pieces: number;
   readonly expiries: number;
-  readonly heat: number;
+  readonly usage: number;
   readonly markers: number;
   readonly markersPerStripe: number;
   readonly clears: number;
@@ -174,7 +174,7 @@ export function regionLayoutOf(pool: Settings, cache: CacheSettings): RegionLayo
     isRoot = count === 1 && levels.length > 1;
     levels.push(levels[levels.length - 1] + roundUp(count, 2 ** Deadlines.FanShift));
   }
-  const ringSize = cache.byFrequency ? 2 * Math.ceil(entries / 10) : 0;
+  const probationSize = cache.byFrequency ? 2 * Math.ceil(entries / 10) : 0;
   const ghostCount = cache.byFrequency ? entries : 0;
   const markerCount = Math.max(128, Math.min(entries / 2, 4096), entries / 16);
   const markersPerStripe = Math.max(8, Math.ceil(markerCount / stripeCount));
@@ -189,17 +189,17 @@ export function regionLayoutOf(pool: Settings, cache: CacheSettings): RegionLayo
     threadSlots: table(pool.maxThreads * 128),
     buckets: table(bucketCount * Bucket.Words * 4),
     dictionary: table(cache.hasDictionary ? MAX_DICTIONARY_BYTES : 0),
-    ring: table(ringSize * 8),
+    probation: table(probationSize * 8),
     ghosts: table(ghostCount),
     deadlines: table(levels[levels.length - 1] * 8),
     nodes: table(nodeCount * Node.Words * 4),
     pieces: table(nodeCount * 4),
     expiries: table(nodeCount * 8),
-    heat: table(nodeCount),
+    usage: table(nodeCount),
     markers: table(stripeCount * markersPerStripe * Marker.Words * 4),
     clears: table(LOGGED_CLEARS * 8),
   };
-  return { ...tables, bucketCount, stripeCount, levels, ringSize, ghostCount, markersPerStripe, bytes: end };
+  return { ...tables, bucketCount, stripeCount, levels, probationSize, ghostCount, markersPerStripe, bytes: end };
 }
 
 /** `samples` is the dictionary, or empty if there is none yet. */

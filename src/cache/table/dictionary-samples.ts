@@ -9,16 +9,16 @@ import { Top } from './words.js';
 const LONGEST_GATHERED = 1024;
 
 /** Of more samples than fit, it takes evenly spaced ones. */
-export function joinSamples(given: unknown): Uint8Array {
-  if (given === undefined || given === 'auto') return new Uint8Array(0);
-  if (!Array.isArray(given)) throw invalidArgument('dictionary', "an array of sample values, or 'auto'", given);
-  const lengths = Array.from(given, (sample: string): number => toValueBytes(sample).length);
+export function joinSamples(samples: unknown): Uint8Array {
+  if (samples === undefined || samples === 'auto') return new Uint8Array(0);
+  if (!Array.isArray(samples)) throw invalidArgument('dictionary', "an array of sample values, or 'auto'", samples);
+  const lengths = Array.from(samples, (sample: string): number => toValueBytes(sample).length);
   const total = lengths.reduce((sum, length) => sum + length, 0);
   const joined = new Uint8Array(Math.min(total, MAX_DICTIONARY_BYTES));
   let [seen, used] = [0, 0];
   lengths.forEach((length: number, i: number): void => {
     if (used * total <= seen * joined.length) {
-      const bytes = toValueBytes(given[i]).subarray(0, joined.length - used);
+      const bytes = toValueBytes(samples[i]).subarray(0, joined.length - used);
       joined.set(bytes, used);
       used += bytes.length;
     }

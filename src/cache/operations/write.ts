@@ -2,13 +2,13 @@
 import { show, ZsmallocError } from '../../errors.js';
 import { NO_RESERVATION, type ObjectNumber } from '../../extension/index.js';
 import { Deadline } from '../../platform/clock.js';
-import { keepSpace, makeSpace, reserveOrEvict } from '../eviction/make-space.js';
+import { evictAhead, makeSpace, reserveOrEvict } from '../eviction/make-space.js';
 import type { CacheRecord } from '../records/record.js';
 import { valueLength } from '../records/value.js';
 import { find, insert, remove } from '../table/buckets.js';
-import { changeCount, endLoads } from '../table/markers.js';
-import { discardPieces, draftPiece, loadRecord } from '../table/pieces.js';
-import { followRecoveries, recoverOthers } from '../table/repair.js';
+import { changeCount, invalidateLoads } from '../table/markers.js';
+import { discardPieces, draftPiece, copyRecord } from '../table/pieces.js';
+import { repairAfterRecovery, recoverOthers } from '../table/repair.js';
 import type { Table } from '../table/table.js';
 import { Top } from '../table/words.js';
 import { type Claim, isClaimValid } from './claims.js';
@@ -43,7 +43,7 @@ export const enum Outcome {
   /** There was nothing to delete. */
   Absent,
   /** The key does not have the expected record. */
-  Stale,
+  Conflict,
   /** From here on the cache is full: of entries, of objects, or of pages. */
   NoEntries,
   NoObjects,
@@ -54,18 +54,18 @@ export const enum Outcome {
 const MOST_QUIET_WAITS = 40;
 const LONGEST_WAIT_MS = 20;
 
-export function apply(table: Table, change: Change): Outcome {
-  followRecoveries(table);
-  if (hasLost(table, change)) return Outcome.Stale;
-  if (change.action !== Action.Delete) keepSpace(table, change.record.length);
-  const outcome = attempt(table, change);
+export function applyChange(table: Table, change: Change): Outcome {
+  repairAfterRecovery(table);
+  if (hasConflict(table, change)) return Outcome.Conflict;
+  if (change.action !== Action.Delete) evictAhead(table, change.record.length);
+  const outcome = draftAndCommit(table, change);
   // An evicting cache is full only while other threads are in the midst of their own calls.
-  const isCrowded = outcome >= Outcome.NoEntries && table.settings.evicts && table.peers.topThreadSlot > 1;
-  return isCrowded ? persist(table, change, outcome) : outcome;
+  const isContended = outcome >= Outcome.NoEntries && table.settings.evicts && table.peers.topThreadSlot > 1;
+  return isContended ? retryWithBackoff(table, change, outcome) : outcome;
 }
 
 /** Whether another write has overtaken this change. It is asked before any room is made, so that a loser evicts nothing. */
-function hasLost(table: Table, { record, expected }: Change): boolean {
+function hasConflict(table: Table, { record, expected }: Change): boolean {
   if (expected === undefined) return false;
   const changes = changeCount(table, record.hash);
   if (changes === expected.changes) return false;
@@ -74,19 +74,19 @@ function hasLost(table: Table, { record, expected }: Change): boolean {
 }
 
 /** Tries again after random waits, so that one of several large writers gets all that it needs. */
-function persist(table: Table, change: Change, first: Outcome): Outcome {
+function retryWithBackoff(table: Table, change: Change, first: Outcome): Outcome {
   const deadline = new Deadline(table.pool.lockTimeoutMs);
   let outcome = first;
   for (let quiet = 0; outcome >= Outcome.NoEntries && quiet < MOST_QUIET_WAITS && !deadline.isPast;) {
     const used = table.space.pagesUsed;
     for (let ms = Math.random() * LONGEST_WAIT_MS; ms > 0; ms--) table.peers.pause(deadline);
     quiet = table.space.pagesUsed === used ? quiet + 1 : 0;
-    outcome = attempt(table, change);
+    outcome = draftAndCommit(table, change);
   }
   return outcome;
 }
 
-function attempt(table: Table, change: Change): Outcome {
+function draftAndCommit(table: Table, change: Change): Outcome {
   change.head = 0;
   let outcome = change.action !== Action.Delete ? draftRecord(table, change) : Outcome.Done;
   if (outcome === Outcome.Done) {
@@ -111,7 +111,7 @@ function draftRecord(table: Table, change: Change): Outcome {
   const { pageSize } = table;
   const { record } = change;
   for (let start = (record.length - 1) & -pageSize; start >= 0;) {
-    if (hasLost(table, change)) return Outcome.Stale;
+    if (hasConflict(table, change)) return Outcome.Conflict;
     const size = Math.min(pageSize, record.length - start);
     const reservation = reserveOrEvict(table, size, record.length);
     if (reservation === NO_RESERVATION) return table.space.lacksNumbers ? Outcome.NoObjects : Outcome.NoPages;
@@ -125,9 +125,9 @@ function draftRecord(table: Table, change: Change): Outcome {
 
 function commit(table: Table, { record, action, head, expiry, expected }: Change): Outcome {
   const old = find(table, record);
-  if (expected !== undefined && !matches(table, record, old, expected)) return Outcome.Stale;
+  if (expected !== undefined && !matches(table, record, old, expected)) return Outcome.Conflict;
   if (action === Action.Delete) {
-    endLoads(table, record, true);
+    invalidateLoads(table, record, true);
     if (old !== 0) remove(table, old, true);
     return old !== 0 ? Outcome.Done : Outcome.Absent;
   }
@@ -137,14 +137,14 @@ function commit(table: Table, { record, action, head, expiry, expected }: Change
 
 /** Whether the key in `table.given` is still as expected. The caller holds its stripe's lock. */
 export function isExpected(table: Table, expected: Expected): boolean {
-  return matches(table, table.given, find(table, table.given), expected);
+  return matches(table, table.input, find(table, table.input), expected);
 }
 
 /** By its bytes and not by a version, which could wrap around while the user's function runs. */
 function matches(table: Table, key: CacheRecord, old: ObjectNumber, { bytes: expected, claim }: Expected): boolean {
   if (claim !== undefined && !isClaimValid(table, key, claim)) return false;
   if (old === 0 || expected === undefined) return old === 0 && expected === undefined;
-  const { bytes, length } = loadRecord(table, old, table.passing);
+  const { bytes, length } = copyRecord(table, old, table.temporary);
   if (length !== expected.length) return false;
   for (let i = 0; i < length; i++) if (bytes[i] !== expected[i]) return false;
   return true;

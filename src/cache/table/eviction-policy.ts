@@ -9,24 +9,24 @@ import type { ObjectNumber } from '../../extension/index.js';
 import type { Table } from './table.js';
 import { Tag, Top } from './words.js';
 
-export const enum Heat {
+export const enum Usage {
   New = 1,
   Used = 2,
   /** Only with `'frequency'`. */
-  Hottest = 4,
+  Max = 4,
 }
 
 const MOST_POPS = 256;
 
 /** The heat of a record, or of its successor, after a use. */
-export function heatAfterUse({ heat, settings }: Table, head: ObjectNumber): number {
-  return settings.byFrequency ? Math.min(Heat.Hottest, Math.max(Heat.New, heat[head]) + 1) : Heat.Used;
+export function usageAfterUse({ usage, settings }: Table, head: ObjectNumber): number {
+  return settings.byFrequency ? Math.min(Usage.Max, Math.max(Usage.New, usage[head]) + 1) : Usage.Used;
 }
 
-export function warm(table: Table, head: ObjectNumber): void {
-  const heat = heatAfterUse(table, head);
+export function recordUse(table: Table, head: ObjectNumber): void {
+  const usage = usageAfterUse(table, head);
   // Not written again, so that the cache line of a hot record stays shared.
-  if (table.heat[head] !== heat) table.heat[head] = heat;
+  if (table.usage[head] !== usage) table.usage[head] = usage;
 }
 
 function tenthOfEntries({ words }: Table): number {
@@ -42,23 +42,23 @@ function fingerprintOf(hash: number): number {
 }
 
 /** The first of the two words, a head and its tag, at this distance from the ring's oldest. */
-function ringAt({ words, layout }: Table, distance: number): number {
-  return 2 * ((words[Top.RingStart] + distance) % layout.ringSize);
+function probationAt({ words, layout }: Table, distance: number): number {
+  return 2 * ((words[Top.ProbationStart] + distance) % layout.probationSize);
 }
 
-function headInRing(table: Table, at: number): ObjectNumber {
-  const head = table.ring[at];
-  return table.tagOf(head) === table.ring[at + 1] ? head : 0;
+function headOnProbation(table: Table, at: number): ObjectNumber {
+  const head = table.probation[at];
+  return table.tagOf(head) === table.probation[at + 1] ? head : 0;
 }
 
 function dropOldest({ words, layout }: Table, count: number): void {
-  words[Top.RingCount] -= count;
-  words[Top.RingStart] = (words[Top.RingStart] + count) % layout.ringSize;
+  words[Top.ProbationCount] -= count;
+  words[Top.ProbationStart] = (words[Top.ProbationStart] + count) % layout.probationSize;
 }
 
 /** Takes note of a new key's record, whose tag is final. The caller holds the entry count's lock. */
 export function recordInsertion(table: Table, head: ObjectNumber): void {
-  const { words, ghosts, ring } = table;
+  const { words, ghosts, probation } = table;
   const entries = words[Top.Entries];
   const cells = words[Top.GhostCells];
   // The table remembers about as many keys as the cache holds. A change of its size forgets them, so it is rare.
@@ -70,23 +70,23 @@ export function recordInsertion(table: Table, head: ObjectNumber): void {
     return;
   }
   const tenth = tenthOfEntries(table);
-  if (words[Top.RingCount] >= 2 * tenth) dropOldest(table, words[Top.RingCount] - 2 * tenth + 1);
-  const count = words[Top.RingCount];
-  ring[ringAt(table, count)] = head;
-  ring[ringAt(table, count) + 1] = table.tagOf(head);
-  words[Top.RingCount] = count + 1;
-  if (count >= tenth >> 1) table.heat[headInRing(table, ringAt(table, count - (tenth >> 1)))] = Heat.New;
+  if (words[Top.ProbationCount] >= 2 * tenth) dropOldest(table, words[Top.ProbationCount] - 2 * tenth + 1);
+  const count = words[Top.ProbationCount];
+  probation[probationAt(table, count)] = head;
+  probation[probationAt(table, count) + 1] = table.tagOf(head);
+  words[Top.ProbationCount] = count + 1;
+  if (count >= tenth >> 1) table.usage[headOnProbation(table, probationAt(table, count - (tenth >> 1)))] = Usage.New;
 }
 
 /** A record that has failed its probation, or 0. The caller holds the entry count's lock. */
-export function nextFailure(table: Table): ObjectNumber {
-  const { words, heat } = table;
-  for (let pops = 0; pops < MOST_POPS && words[Top.RingCount] >= tenthOfEntries(table); pops++) {
-    const head = headInRing(table, ringAt(table, 0));
+export function nextProbationVictim(table: Table): ObjectNumber {
+  const { words, usage } = table;
+  for (let pops = 0; pops < MOST_POPS && words[Top.ProbationCount] >= tenthOfEntries(table); pops++) {
+    const head = headOnProbation(table, probationAt(table, 0));
     dropOldest(table, 1);
     if (head === 0 || (table.tagOf(head) & Tag.Current) === 0) continue;
-    if (heat[head] > Heat.New) {
-      heat[head] = Heat.New;
+    if (usage[head] > Usage.New) {
+      usage[head] = Usage.New;
     } else {
       table.ghosts[ghostCell(table, table.hashOf(head))] = fingerprintOf(table.hashOf(head));
       return head;

@@ -2,17 +2,17 @@ import type { Bytes } from '../../arguments.js';
 import { corrupt, hasCode, show, ZsmallocError } from '../../errors.js';
 import { type Region, type Extension, ThreadContext } from '../../extension/index.js';
 import { underLock } from './claims.js';
-import { type AS_TEXT, expiryOfKey, Found, load, peek, read, type Target } from './read.js';
-import { Action, apply, type Expected, fullError, isExpected, Outcome, refuseOversize } from './store.js';
+import { type AS_TEXT, expiryOfKey, Found, readForUpdate, readWithoutLock, read, type Target } from './read.js';
+import { Action, applyChange, type Expected, fullError, isExpected, Outcome, refuseOversize } from './write.js';
 import { advance, type Copy, copyRecords, type Cursor, listKeys, removeAll } from './walk.js';
-import { type Sweep, sweepStripe } from '../eviction/expiry.js';
+import { type Sweep, sweepStripe } from '../eviction/remove-expired.js';
 import { keyOf } from '../records/key.js';
 import type { CacheRecord } from '../records/record.js';
-import { putValue, takeString, takeValue, toValueBytes, valueLength } from '../records/value.js';
-import { logClear } from '../table/clears.js';
+import { encodeValue, decodeString, decodeValue, toValueBytes, valueLength } from '../records/value.js';
+import { logClear } from '../table/clear-log.js';
 import { changeCount } from '../table/markers.js';
-import { followRecoveries, repairAbandonedStripes, repairIndex } from '../table/repair.js';
-import { gatherSample, wantsSample } from '../table/samples.js';
+import { repairAfterRecovery, repairAbandonedStripes, repairIndex } from '../table/repair.js';
+import { gatherSample, wantsSample } from '../table/dictionary-samples.js';
 import { Table } from '../table/table.js';
 
 /** An `update` gives up once its own function has changed the key this often. */
@@ -27,7 +27,7 @@ export function expiryAfter(ttlMs: number): number {
  * The calls that a `SharedCache` and its namespaces are made of. A record that one of them returns is the thread's
  * scratch memory: take the value out of it before any other call, and before any code of a user's.
  */
-export class Access {
+export class Operations {
   readonly context: ThreadContext<Table>;
   readonly table: Table;
 
@@ -41,35 +41,35 @@ export class Access {
   read(key: string, target: typeof AS_TEXT): Found | string;
   read(key: string, target: Target): Found | number | string {
     const { table, context } = this;
-    const record = table.putKey(table.given, key);
+    const record = table.writeKey(table.input, key);
     context.enter();
-    const result = peek(table, record, table.found, target);
-    return typeof result === 'string' || result !== Found.Unsure
+    const result = readWithoutLock(table, record, table.found, target);
+    return typeof result === 'string' || result !== Found.NeedsLock
       ? result
       : context.call(read, { key: record, into: table.found });
   }
 
   /** Whether a look with no lock finds the entry, which then counts as a hit and goes to `table.found`. */
-  peek(key: string): boolean {
+  readWithoutLock(key: string): boolean {
     const { table } = this;
-    const record = table.putKey(table.given, key);
+    const record = table.writeKey(table.input, key);
     this.context.enter();
-    return peek(table, record, table.found, undefined) === Found.Record;
+    return readWithoutLock(table, record, table.found, undefined) === Found.Record;
   }
 
   /** Runs `step` under the lock of the key's stripe, with the key in `table.given`. */
   withKey<A, R>(key: string, step: (table: Table, argument: A) => R, argument: A): R {
-    this.table.putKey(this.table.given, key);
+    this.table.writeKey(this.table.input, key);
     return this.context.call(underLock<A, R>, [step, argument]);
   }
 
   /** 0 for never, and `undefined` if the key is absent. */
   expiryOf(key: string): number | undefined {
-    return this.context.call(expiryOfKey, this.table.putKey(this.table.given, key));
+    return this.context.call(expiryOfKey, this.table.writeKey(this.table.input, key));
   }
 
   decodeInto<T extends Uint8Array>(record: CacheRecord, target: T): T {
-    const isWhole = takeValue(record, target, this.table);
+    const isWhole = decodeValue(record, target, this.table);
     record.shrink();
     return isWhole ? target : this.#refuseValue();
   }
@@ -79,7 +79,7 @@ export class Access {
   }
 
   stringOf(record: CacheRecord): string {
-    const text = takeString(record, this.table);
+    const text = decodeString(record, this.table);
     record.shrink();
     return text ?? this.#refuseValue();
   }
@@ -102,17 +102,17 @@ export class Access {
     expected: Expected | undefined,
   ): Outcome {
     const { table } = this;
-    const record = table.putKey(table.given, key, true);
+    const record = table.writeKey(table.input, key, true);
     try {
-      if (bytes !== undefined) putValue(record, bytes, table);
+      if (bytes !== undefined) encodeValue(record, bytes, table);
       if (bytes !== undefined) refuseOversize(table, record);
-      const outcome = this.context.call(apply, { record, action, expiry, expected, head: 0 }, Outcome.Done);
+      const outcome = this.context.call(applyChange, { record, action, expiry, expected, head: 0 }, Outcome.Done);
       if (outcome >= Outcome.NoEntries) throw fullError(table, record, outcome);
       return outcome;
     } finally {
       try {
         record.shrink();
-        table.passing.shrink();
+        table.temporary.shrink();
       } catch {
         // The stack has no room, and a change that is made must not fail.
       }
@@ -122,7 +122,7 @@ export class Access {
   /** Stores the value if the key is as expected, and returns whether it was. A value that has lost is never refused. */
   trySet(key: string, value: Bytes | string, expiry: number, expected: Expected): boolean {
     try {
-      return this.set(key, value, expiry, expected) !== Outcome.Stale;
+      return this.set(key, value, expiry, expected) !== Outcome.Conflict;
     } catch (error) {
       const lacksSpace = hasCode(error, 'ERR_ZS_TOO_LARGE') || hasCode(error, 'ERR_ZS_OUT_OF_MEMORY');
       if (lacksSpace && !this.withKey(key, isExpected, expected)) return false;
@@ -133,22 +133,22 @@ export class Access {
   /** `next` gets the old record, if there is one, and may run a user's code. */
   update(key: string, next: (old: CacheRecord | undefined) => Bytes | string | undefined, ttlMs: number): void {
     const { table } = this;
-    const { found, given, ownChanges } = table;
+    const { found, input, ownChanges } = table;
     for (let selfChanges = 0; selfChanges < MOST_SELF_CHANGES;) {
-      const seen = changeCount(table, table.putKey(given, key).hash);
-      const isPresent = this.context.call(load, { key: given, into: found }) === Found.Record;
+      const seen = changeCount(table, table.writeKey(input, key).hash);
+      const isPresent = this.context.call(readForUpdate, { key: input, into: found }) === Found.Record;
       const expected = {
         bytes: isPresent ? found.bytes.slice(0, found.length) : undefined,
         claim: undefined,
         changes: seen,
       };
-      const counter = given.hash & 63;
+      const counter = input.hash & 63;
       const changes = ownChanges[counter];
       const value = next(isPresent ? found : undefined);
       if (ownChanges[counter] !== changes) selfChanges++;
       const isDone =
         value === undefined
-          ? this.delete(key, expected) !== Outcome.Stale
+          ? this.delete(key, expected) !== Outcome.Conflict
           : this.trySet(key, value, expiryAfter(ttlMs), expected);
       if (isDone) return;
     }
@@ -160,12 +160,12 @@ export class Access {
 
   /** Runs one step of a longer call, which the next call cleans up after if it throws. */
   run<A, R>(step: (table: Table, argument: A) => R, argument: A): R {
-    this.context.call(followRecoveries, undefined);
+    this.context.call(repairAfterRecovery, undefined);
     return this.context.call(step, argument);
   }
 
   /** Takes out of the counts what had expired at the start, and what a dead writer counted and never linked. */
-  settleCounts(): void {
+  updateCounts(): void {
     const sweep: Sweep = { now: Date.now(), groups: Infinity, removed: 0, stripe: 0 };
     this.run(repairAbandonedStripes, undefined);
     while (this.context.call(sweepStripe, sweep));

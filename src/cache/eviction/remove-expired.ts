@@ -1,6 +1,6 @@
 /** Removes expired records, at a cost that follows how many there are. The caller holds no lock. */
 import { expire } from '../table/buckets.js';
-import { earliestOf, findDueStripe, rootDeadline, stripeDeadlineAt } from '../table/deadlines.js';
+import { earliestOf, findDueStripe, rootDeadline, stripeDeadlineAt } from '../table/deadline-tree.js';
 import { earlier, type Table } from '../table/table.js';
 import { Deadlines } from '../table/words.js';
 
@@ -16,7 +16,7 @@ export interface Sweep {
 }
 
 /** Removes some of what has expired. Returns how many. */
-export function retireSome(table: Table, groups: number = GROUPS_PER_WRITE): number {
+export function expireSome(table: Table, groups: number = GROUPS_PER_WRITE): number {
   const root = rootDeadline(table);
   const now = root === 0 ? 0 : Date.now();
   if (root === 0 || root > now) return 0;

@@ -3,7 +3,7 @@ import { decodePage, type Encoded, encodePage, Form } from '../../zram/page-code
 import type { Paging } from './value.js';
 
 /** It keeps the pages compressed as the cache would, and drops them all once they exceed `mostBytes`. */
-export class LargeValue {
+export class PageCollector {
   readonly #paging: Paging;
   readonly #length: number;
   readonly #page: Uint8Array;

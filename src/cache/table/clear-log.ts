@@ -3,7 +3,7 @@
  * those who know the key that ask here whether a `clear` or a `deletePrefix` has overtaken its load.
  */
 import { hashOfKey } from '../records/hash.js';
-import { MAX_KEY_LENGTH, putKey } from '../records/key.js';
+import { MAX_KEY_LENGTH, writeKey } from '../records/key.js';
 import type { Table } from './table.js';
 import { LOGGED_CLEARS, Top } from './words.js';
 
@@ -13,8 +13,8 @@ export function countClears(table: Table): number {
 }
 
 function hashOfPrefix(table: Table, prefix: string): number {
-  putKey(table.passing, prefix);
-  return hashOfKey(table.passing, table.seedLow, table.seedHigh);
+  writeKey(table.temporary, prefix);
+  return hashOfKey(table.temporary, table.seedLow, table.seedHigh);
 }
 
 /** Comes before the removal of the entries with this prefix. The caller holds no lock. */

@@ -1,47 +1,14 @@
 /** Reads the whole index: its statistics and its invariants. */
 import { corrupt } from '../../errors.js';
 import { Generation, type ObjectNumber } from '../../extension/index.js';
-import { addTally, emptyTally, mmStatOf } from '../../zram/mm-stat.js';
 import { hashOfKey } from '../records/hash.js';
 import { keyOf } from '../records/key.js';
-import { accountOf } from '../table/buckets.js';
-import { isNotedAbove, stripeDeadlineAt } from '../table/deadlines.js';
-import { loadStart } from '../table/pieces.js';
-import { forEachLivePiece, survey } from '../table/repair.js';
-import { earlier, hitsWord, type Table } from '../table/table.js';
-import { Deadlines, Node, Stripe, Tag, Top } from '../table/words.js';
-import type { SharedCacheStats } from './stats-types.js';
-
-/** With no lock, so it is exact only when no other thread is in a call. */
-export function collectCacheStats(table: Table): SharedCacheStats {
-  table.space.flushCache();
-  const tally = emptyTally();
-  for (const stripe of table.stripes()) addTally(tally, accountOf(table, stripe));
-  const sum = (word: Stripe): number => {
-    let total = 0;
-    for (const stripe of table.stripes()) total += table.get(stripe + word);
-    return total;
-  };
-  let hits = sum(Stripe.Hits);
-  for (let threadSlot = table.peers.topThreadSlot; threadSlot > 0; threadSlot--)
-    hits += table.get(hitsWord(table.layout, threadSlot));
-  // The tables of pieces, of expiries and of deadlines are touched only by caches that use them.
-  const uses = table.words[Top.Uses];
-  const perNode = Node.Words * 4 + 1 + (uses & Tag.Continued ? 4 : 0) + (uses & Tag.Expires ? 8 : 0);
-  const unusedThreadSlots = (table.pool.maxThreads - table.peers.topThreadSlot) * 128;
-  return {
-    entries: table.words[Top.Entries],
-    hits,
-    misses: sum(Stripe.Misses),
-    evictions: sum(Stripe.Evictions),
-    expirations: sum(Stripe.Expirations),
-    indexBytes:
-      (uses & Tag.Expires ? table.layout.nodes : table.layout.deadlines) -
-      unusedThreadSlots +
-      table.objects.top * perNode,
-    mmStat: mmStatOf(tally, sum(Stripe.HugePagesEver), { ...table.pool, ...table.space.pageStats() }),
-  };
-}
+import { tallyOfStripe } from '../table/buckets.js';
+import { isNotedAbove, stripeDeadlineAt } from '../table/deadline-tree.js';
+import { copyRecordStart } from '../table/pieces.js';
+import { forEachLivePiece, sumRecords } from '../table/repair.js';
+import { earlier, type Table } from '../table/table.js';
+import { Deadlines, Stripe, Tag, Top } from '../table/words.js';
 
 /** Checks one stripe at a time, so that other threads can go on. Throws `ERR_ZS_CORRUPT`. */
 export function checkIndex(table: Table): void {
@@ -72,15 +39,15 @@ function checkStripe(table: Table, stripe: number, live: readonly [ObjectNumber,
   const heads = table.headsOf(stripe);
   const keys = new Set<string>();
   for (const head of heads) {
-    const start = loadStart(table, head, table.passing);
+    const start = copyRecordStart(table, head, table.temporary);
     keys.add(keyOf(start));
     if (hashOfKey(start, table.seedLow, table.seedHigh) !== table.hashOf(head))
       return `entry ${head} does not have its key's hash`;
   }
   if (keys.size !== heads.length) return 'a key has two entries';
-  const { count, tally } = survey(table, heads);
+  const { count, tally } = sumRecords(table, heads);
   if (table.words[stripe + Stripe.Count] !== count) return `a stripe does not count its ${count} entries`;
-  if (JSON.stringify(accountOf(table, stripe)) !== JSON.stringify(tally))
+  if (JSON.stringify(tallyOfStripe(table, stripe)) !== JSON.stringify(tally))
     return "a stripe's sizes are not its entries'";
   const { deadlines } = table;
   const isBelow = (at: number, time: number): boolean => earlier(deadlines[at], time) === deadlines[at];

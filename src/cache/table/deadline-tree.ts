@@ -64,12 +64,12 @@ export function findDueStripe(table: Table, now: number): number {
     layout: { levels },
   } = table;
   // Threads start at different children, so that they seldom meet.
-  const turn = table.peers.threadSlot * 7 + (table.expiryCursor++ >> 4);
+  const rotation = table.peers.threadSlot * 7 + (table.expiryCursor++ >> 4);
   for (let root = rootDeadline(table); root !== 0 && root <= now; root = rootDeadline(table)) {
     let index = 0;
     let level = levels.length - 2;
     for (; level > 0; level--) {
-      const child = dueChild(deadlines, levels[level - 1] + index * FAN, turn, now);
+      const child = dueChild(deadlines, levels[level - 1] + index * FAN, rotation, now);
       if (child < 0) break;
       index = index * FAN + child;
     }
@@ -79,10 +79,10 @@ export function findDueStripe(table: Table, now: number): number {
   return 0;
 }
 
-function dueChild(deadlines: Float64Array, first: number, turn: number, now: number): number {
+function dueChild(deadlines: Float64Array, first: number, rotation: number, now: number): number {
   for (let i = 0; i < FAN; i++) {
-    const time = deadlines[first + ((i + turn) & (FAN - 1))];
-    if (time !== 0 && time <= now) return (i + turn) & (FAN - 1);
+    const time = deadlines[first + ((i + rotation) & (FAN - 1))];
+    if (time !== 0 && time <= now) return (i + rotation) & (FAN - 1);
   }
   return -1;
 }
