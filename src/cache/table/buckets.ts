@@ -1,6 +1,6 @@
 /**
- * The hash chains. The caller of everything here holds the stripe's lock. Each change commits with the one store
- * that links or unlinks a head.
+ * Finds, links and unlinks records in the hash chains. The caller of everything here holds the stripe's lock. Each
+ * change commits with the one store that links or unlinks a head.
  */
 import type { ObjectNumber } from '../../extension/index.js';
 import { storeRelease } from '../../platform/order.js';
@@ -15,7 +15,7 @@ import { Usage, usageAfterUse } from './eviction-policy.js';
 import { isDue, type Table } from './table.js';
 import { Bucket, Node, Stripe, Tag } from './words.js';
 
-/** The head of the record that has the key of `key`, or 0. It removes one that has expired. */
+/** Returns the head of the record with the same key as `key`, or 0. If that record has expired, it is removed. */
 export function find(table: Table, key: CacheRecord): ObjectNumber {
   const bucket = table.bucketOf(key.hash);
   for (let head = table.first(bucket); head !== 0; head = table.next(head)) {
@@ -34,14 +34,19 @@ export function isLinked(table: Table, hash: number, wanted: ObjectNumber): bool
   return head !== 0;
 }
 
-/** Points the link that leads to `from` at `to`. With `from` 0, that is the end of the bucket's chain. */
+/**
+ * Redirects the link that leads to `from`, so that it leads to `to`. If `from` is 0, that is the link at the chain's
+ * end.
+ */
 function relink(table: Table, hash: number, from: ObjectNumber, to: ObjectNumber, isCommit: boolean): void {
   const bucket = table.bucketOf(hash);
   let before: ObjectNumber = 0;
   for (let head = table.first(bucket); head !== from; head = table.next(head)) before = head;
-  // First, so that no thread's decoded copy outlives the link. If the thread dies here, the repair sets the bit again.
+  // Clear the bit before unlinking, so that no thread's local copy stays valid after the record has gone. If the thread
+  // dies here, the repair sets the bit again.
   if (from !== 0) table.setTag(from, table.tagOf(from) & ~Tag.Current);
-  // A reader with no lock that finds the link also finds the node behind it written.
+  // This is the commit. It is a release store, so a lock-free reader that sees the link also sees the node that it
+  // leads to.
   if (before === 0) storeRelease(table.buckets, bucket * Bucket.Words + Bucket.First, to);
   else storeRelease(table.nodes, before * Node.Words + Node.Next, to);
   if (isCommit) table.call.committed = true;
@@ -49,8 +54,9 @@ function relink(table: Table, hash: number, from: ObjectNumber, to: ObjectNumber
 }
 
 /**
- * Links `head`, the draft of `record`, in place of `old`, or as a new record if that is 0. Returns false, having changed
- * nothing, if the cache may have no more entries. `isWrite` is as for `endLoads`.
+ * Links `head`, the draft of `record`, in place of `old`, or as a new record if `old` is 0. Returns false, having
+ * changed nothing, if the cache already has `maxEntries` entries. `isWrite` is false if the record is the result of a
+ * load.
  */
 export function insert(
   table: Table,
@@ -73,7 +79,7 @@ export function insert(
     noteExpiry(table, hash, expiry);
   }
   table.nodes[head * Node.Words + Node.Next] = old === 0 ? 0 : table.next(old);
-  // If the thread dies after this, the stripe's repair ends whichever of the two records is not linked.
+  // If the thread dies after this, the stripe's repair frees whichever of the two records is not linked.
   publishPieces(table, head);
   relink(table, hash, old, head, true);
   addToTally(table, stripe, head, record, 1);
@@ -81,7 +87,10 @@ export function insert(
   return true;
 }
 
-/** Removes a linked record. `isCommit` says that this is the call's purpose. */
+/**
+ * Removes a linked record. `isCommit` is true if the removal is what the user asked for, so that the call then counts
+ * as done.
+ */
 export function remove(table: Table, head: ObjectNumber, isCommit: boolean): void {
   const hash = table.hashOf(head);
   const stripe = table.stripeOf(hash);
@@ -101,7 +110,9 @@ function freeRecord(table: Table, stripe: number, head: ObjectNumber): void {
   endPieces(table, head);
 }
 
-/** `record` is that of `head`, if the caller has it at hand. */
+/**
+ * Adds a record's sizes to its stripe's counters, or subtracts them. `record` is a private copy, if the caller has one.
+ */
 function addToTally(
   table: Table,
   stripe: number,
@@ -124,7 +135,7 @@ function addToTally(
   if (sign > 0) table.add(stripe + Stripe.HugePagesEver, tally.hugePages);
 }
 
-/** What a stripe's counters say that its records add up to. */
+/** Returns the sizes of a stripe's records, as its counters have them. */
 export function tallyOfStripe(table: Table, stripe: number): Tally {
   return {
     plainBytes: table.get(stripe + Stripe.PlainBytes),

@@ -1,6 +1,7 @@
 /**
- * Logs the latest prefixes that were deleted, each as its length and its hash. A marker does not hold its key, so it is
- * those who know the key that ask here whether a `clear` or a `deletePrefix` has overtaken its load.
+ * Logs the latest prefixes that were deleted, each as its length and its hash. A marker does not hold its key, so
+ * `deletePrefix` cannot tell which loads it invalidates. Instead, a thread that knows the key asks here whether a
+ * prefix of it was deleted.
  */
 import { hashOfKey } from '../records/hash.js';
 import { MAX_KEY_LENGTH, writeKey } from '../records/key.js';
@@ -17,12 +18,12 @@ function hashOfPrefix(table: Table, prefix: string): number {
   return hashOfKey(table.temporary, table.seedLow, table.seedHigh);
 }
 
-/** Comes before the removal of the entries with this prefix. The caller holds no lock. */
+/** Logs a prefix. This must come before the removal of its entries. The caller holds no lock. */
 export function logClear(table: Table, prefix: string): void {
   if (prefix.length <= MAX_KEY_LENGTH) table.locks.hold(Top.ClearLock, append, prefix);
 }
 
-/** It needs no repair: the row of a thread that dies before it has counted it is overwritten. */
+/** This needs no repair. If the thread dies before it raises the count, the next call overwrites its row. */
 function append(table: Table, prefix: string): void {
   const count = countClears(table);
   const at = 2 * (count & (LOGGED_CLEARS - 1));

@@ -1,10 +1,12 @@
 /**
- * A tree of times before which nothing below expires, where 0 is never. So a due record is found in a few steps.
+ * Keeps a tree of deadlines, so that an expired record is found in a few steps. Nothing below a node of the tree
+ * expires before that node's time. A time of 0 means never.
  *
- *   root ≤ … ≤ a set of 16 stripes ≤ a stripe ≤ a group of 8 buckets ≤ each of its records' expiry
+ *   root ≤ … ≤ a set of 16 stripes ≤ a stripe ≤ a group of 8 buckets ≤ the expiry of each record in the group
  *
- * A stripe's lock guards its own time and its groups', and the entry count's lock those above. A time may be too early, since
- * a removal leaves it alone. Whoever finds nothing due below it puts it right.
+ * A stripe's lock guards its own time and those of its groups. The entry count's lock guards the levels above. Removing
+ * a record leaves the tree alone, so a time may be too early. A search that finds nothing due below such a time
+ * corrects it.
  */
 import { earlier, type Table } from './table.js';
 import { Deadlines, Top } from './words.js';
@@ -28,7 +30,8 @@ export function noteExpiry(table: Table, hash: number, time: number): void {
   const stripe = table.stripeOf(hash);
   const at = stripeDeadlineAt(table, stripe);
   if (earlier(deadlines[at], time) === deadlines[at]) return;
-  // The stripe first: whoever recomputes a time above either sees this store, or is corrected below.
+  // Write the stripe's time first. A thread that recomputes a higher level either sees this store, or is corrected by
+  // the next line.
   deadlines[at] = time;
   table.locks.hold(Top.CountLock, lowerAbove, stripe);
 }
@@ -45,7 +48,7 @@ function lowerAbove(table: Table, stripe: number): void {
   }
 }
 
-/** Whether the times above a stripe's are no later than it. The caller holds the entry count's lock. */
+/** Whether no ancestor of a stripe has a later time than the stripe. The caller holds the entry count's lock. */
 export function isNotedAbove(table: Table, stripe: number): boolean {
   const {
     deadlines,

@@ -1,14 +1,14 @@
-/** The samples that make up a dictionary: given at the start, or gathered from the first values. */
+/** Builds a compression dictionary, from samples that the user gives or from the first values that are stored. */
 import { invalidArgument } from '../../errors.js';
 import { MAX_DICTIONARY_BYTES } from '../../zram/lz4.js';
 import { SMALL_VALUES, toValueBytes } from '../records/value.js';
 import type { Table } from './table.js';
 import { Top } from './words.js';
 
-/** So that a few large values do not crowd out all others. */
+/** A gathered sample is cut to this length, so that a few large values do not crowd out all others. */
 const LONGEST_GATHERED = 1024;
 
-/** Of more samples than fit, it takes evenly spaced ones. */
+/** Joins the user's samples into one dictionary. If they do not all fit, it takes evenly spaced ones. */
 export function joinSamples(samples: unknown): Uint8Array {
   if (samples === undefined || samples === 'auto') return new Uint8Array(0);
   if (!Array.isArray(samples)) throw invalidArgument('dictionary', "an array of sample values, or 'auto'", samples);
@@ -40,7 +40,7 @@ export function gatherSample(table: Table, value: Uint8Array): void {
   table.locks.hold(Top.SampleLock, appendSample, value.subarray(0, LONGEST_GATHERED));
 }
 
-/** It needs no repair: the bytes of a thread that dies before it has counted them are overwritten. */
+/** This needs no repair. If the thread dies before it counts its bytes, the next sample overwrites them. */
 function appendSample({ words, samples }: Table, value: Uint8Array): void {
   const used = words[Top.SampleBytes];
   const sample = value.subarray(0, samples.length - used);

@@ -1,10 +1,10 @@
 /**
- * How many entries there are. Its lock is taken inside a stripe's, by each insertion of a new key and each removal.
+ * Counts the entries. Each insertion of a new key and each removal takes the count's lock, inside its stripe's lock.
  *
  *   Entries = Σ Count over the stripes ≤ maxEntries
  *
- * An atomic counter could not be repaired, since it would not say whether a dead thread had counted. Shares for each
- * stripe would all have to be searched in a cache that is at its limit, which is where a cache spends its life.
+ * An atomic counter could not be repaired, since it would not say whether a dead thread had counted. If each stripe had
+ * a share of the limit, all shares would have to be searched in a cache that is at its limit, as a cache usually is.
  */
 import type { ObjectNumber } from '../../extension/index.js';
 import { recomputeAll } from './deadline-tree.js';
@@ -12,7 +12,7 @@ import { recordInsertion } from './eviction-policy.js';
 import type { Table } from './table.js';
 import { Stripe, Top } from './words.js';
 
-/** Counts a new key's record, unless the cache has all it may. */
+/** Counts the record of a new key. Returns false if the cache already has `maxEntries` entries. */
 export function incrementCount(table: Table, head: ObjectNumber): boolean {
   return table.locks.hold(Top.CountLock, increment, head);
 }
@@ -42,7 +42,7 @@ export function recount(table: Table, stripe: number, count: number): void {
   table.locks.hold(Top.CountLock, correct, undefined);
 }
 
-/** The repair of the entry count's lock. */
+/** Rebuilds what the entry count's lock guards, after its holder died. */
 export function repairCount(table: Table): void {
   let entries = 0;
   for (const stripe of table.stripes()) entries += table.words[stripe + Stripe.Count];

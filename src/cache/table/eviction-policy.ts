@@ -1,9 +1,11 @@
 /**
- * How warm each record is. The clock hand takes one from a record's heat as it passes, and evicts one that has none.
+ * Tracks how much each record is used, so that eviction can choose a victim. The policy is CLOCK: the hand lowers each
+ * record's usage by one as it passes, and evicts a record whose usage is 0.
  *
- * With `'frequency'`, a new record also goes on probation, in a ring of a fifth of the entries. One that is not used again
- * there is evicted first, and leaves a fingerprint in the ghost table, which spares its key the next probation. Uses in
- * the first twentieth do not count, since they often come in one burst. All of this is only advice, and needs no repair.
+ * With `'frequency'`, a new record also enters the probation queue, a circular buffer for a fifth of the entries. A
+ * record that is not used again while it is there is evicted first. It leaves a fingerprint in the ghost table, and a
+ * key that is found there skips probation the next time. Uses in the queue's first quarter do not
+ * count, since they often come in one burst. All of this only guides eviction, so it needs no repair.
  */
 import type { ObjectNumber } from '../../extension/index.js';
 import type { Table } from './table.js';
@@ -18,14 +20,14 @@ export const enum Usage {
 
 const MOST_POPS = 256;
 
-/** The heat of a record, or of its successor, after a use. */
+/** Returns the usage that a record has after one more use. A record that replaces it gets the same. */
 export function usageAfterUse({ usage, settings }: Table, head: ObjectNumber): number {
   return settings.byFrequency ? Math.min(Usage.Max, Math.max(Usage.New, usage[head]) + 1) : Usage.Used;
 }
 
 export function recordUse(table: Table, head: ObjectNumber): void {
   const usage = usageAfterUse(table, head);
-  // Not written again, so that the cache line of a hot record stays shared.
+  // Skip a store that changes nothing, so that processors can keep sharing the cache line of a popular record.
   if (table.usage[head] !== usage) table.usage[head] = usage;
 }
 
@@ -41,7 +43,9 @@ function fingerprintOf(hash: number): number {
   return hash & 0xff || 1;
 }
 
-/** The first of the two words, a head and its tag, at this distance from the ring's oldest. */
+/**
+ * Returns the offset of the queue's item at this distance from the oldest. An item is two words: a head and its tag.
+ */
 function probationAt({ words, layout }: Table, distance: number): number {
   return 2 * ((words[Top.ProbationStart] + distance) % layout.probationSize);
 }
@@ -56,12 +60,12 @@ function dropOldest({ words, layout }: Table, count: number): void {
   words[Top.ProbationStart] = (words[Top.ProbationStart] + count) % layout.probationSize;
 }
 
-/** Takes note of a new key's record, whose tag is final. The caller holds the entry count's lock. */
+/** Puts a new key's record on probation. Its tag must be final. The caller holds the entry count's lock. */
 export function recordInsertion(table: Table, head: ObjectNumber): void {
   const { words, ghosts, probation } = table;
   const entries = words[Top.Entries];
   const cells = words[Top.GhostCells];
-  // The table remembers about as many keys as the cache holds. A change of its size forgets them, so it is rare.
+  // The ghost table remembers about as many keys as the cache holds. Resizing it forgets them, so that is done rarely.
   if (entries > 1.25 * cells || entries < 0.6 * cells)
     words[Top.GhostCells] = Math.min(ghosts.length, Math.ceil(1.125 * entries));
   const hash = table.hashOf(head);
@@ -78,7 +82,7 @@ export function recordInsertion(table: Table, head: ObjectNumber): void {
   if (count >= tenth >> 1) table.usage[headOnProbation(table, probationAt(table, count - (tenth >> 1)))] = Usage.New;
 }
 
-/** A record that has failed its probation, or 0. The caller holds the entry count's lock. */
+/** Returns a record that was not used during its probation, or 0. The caller holds the entry count's lock. */
 export function nextProbationVictim(table: Table): ObjectNumber {
   const { words, usage } = table;
   for (let pops = 0; pops < MOST_POPS && words[Top.ProbationCount] >= tenthOfEntries(table); pops++) {

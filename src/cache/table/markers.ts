@@ -31,7 +31,7 @@ function firstMarker(table: Table, stripe: number): number {
   return table.numberOf(stripe) * table.layout.markersPerStripe * Marker.Words;
 }
 
-/** Where each of the stripe's markers that passes `test` starts. It looks no further than the last one in use. */
+/** Returns the offsets of the stripe's markers that pass `test`. It looks no further than the last marker in use. */
 function selectMarkers(table: Table, stripe: number, test: (at: number) => boolean): number[] {
   const found: number[] = [];
   const first = firstMarker(table, stripe);
@@ -57,7 +57,7 @@ export function markersOf(table: Table, key: CacheRecord): number[] {
   );
 }
 
-/** Marks a load of this thread's. Returns its ticket, or 0 if all of the stripe's markers are in use. */
+/** Adds a marker for a load by this thread. Returns its ticket, or 0 if all of the stripe's markers are in use. */
 export function addMarker(table: Table, key: CacheRecord, clears: number): number {
   const { markers, words } = table;
   const stripe = table.stripeOf(key.hash);
@@ -86,13 +86,14 @@ export function removeMarker(table: Table, stripe: number, at: number): void {
   let count = words[stripe + Stripe.Markers];
   while (count > 0 && markers[first + (count - 1) * Marker.Words + Marker.Loader] === 0) count--;
   words[stripe + Stripe.Markers] = count;
-  // Its waiters listen before they take this lock.
+  // A waiter calls `prepareWait` before it takes this lock to look, so it cannot miss this notification.
   loadEventOf(table, stripe).notify();
 }
 
 /**
- * Keeps every load of the key that is in flight from being stored. It comes before the commit of a change, so that no
- * death lets an older load follow that change. `isWrite` is false where the change is itself the result of a load.
+ * Keeps every running load of the key from storing its result. This must come before the commit of a change: otherwise
+ * a death between the two would let an older load overwrite the change. `isWrite` is false if the change is itself a
+ * load's result.
  */
 export function invalidateLoads(table: Table, key: CacheRecord, isWrite: boolean): void {
   const stripe = table.stripeOf(key.hash);
@@ -100,7 +101,7 @@ export function invalidateLoads(table: Table, key: CacheRecord, isWrite: boolean
   if (table.words[stripe + Stripe.Markers] > 0) for (const at of markersOf(table, key)) removeMarker(table, stripe, at);
 }
 
-/** Offers the markers of threads that are gone to the next caller of their keys. */
+/** Flags the markers of threads that are gone, so that the next caller of each key takes the load over. */
 export function sweepMarkers(table: Table, stripe: number): void {
   const { markers } = table;
   const isAbandoned = (at: number): boolean =>

@@ -1,3 +1,4 @@
+/** Checks the options of `SharedCache.create` and `set`, and works out the sizes of the pool and the index. */
 import { type Bytes, orDefault, toChoice, toInteger, toOptions } from '../../arguments.js';
 import { invalidArgument, ZsmallocError } from '../../errors.js';
 import {
@@ -104,6 +105,7 @@ function objectsFor({ capacity, pageSize }: Settings, { maxEntries }: CacheSetti
   return Math.min(MAX_OBJECTS, Math.ceil((Math.min(maxEntries, capacity / 32) + capacity / pageSize) * 1.25) + 256);
 }
 
+/** Finds by bisection the largest pool that, with its index, fits in `maxMemory`. */
 function largestWithin(maxMemory: number, poolFor: (capacity: number) => Settings, cache: CacheSettings): Settings {
   const { pageSize, chainSize } = poolFor(2 ** 20);
   const bytesFor = (pages: number): number => {

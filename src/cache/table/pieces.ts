@@ -1,4 +1,4 @@
-/** Moves records between private memory and their pieces in the pool. */
+/** Copies records between private memory and their pieces in the pool. */
 import { corrupt } from '../../errors.js';
 import { Generation, type ObjectNumber, type Reservation } from '../../extension/index.js';
 import { hasKey, hasPrefix, keyEnd } from '../records/key.js';
@@ -7,12 +7,15 @@ import { rawLength } from '../records/value.js';
 import type { Table } from './table.js';
 import { Node, Tag, Top } from './words.js';
 
-/** A key's length is not known before its record is loaded. Most keys end by here. */
+/**
+ * A key's length is not known until its record is read. Most keys end before this offset, so one read is usually
+ * enough.
+ */
 const USUAL_KEY_END = 96;
 
 /**
- * Drafts the piece of `record` that starts at `start`, in front of `next`. Returns 0 as
- * `Objects.draft` does.
+ * Copies up to a page of `record`, from `start`, into a draft whose next piece is `next`. Returns 0 if another thread
+ * has taken the reserved memory, in which case the caller reserves again.
  */
 export function draftPiece(
   table: Table,
@@ -30,7 +33,8 @@ export function draftPiece(
     Atomics.add(table.words, Top.GenerationWraps, 1);
   const isRaw = record.length <= table.pageSize && rawLength(record.view.getInt32(Field.ValueWord, true)) >= 0;
   const rawStart = isRaw && keyEnd(record) <= 8 * Tag.RawStartMask ? keyEnd(record) >> 3 : 0;
-  // Before `publish`, so that a stripe's repair can tell any live piece that is its own.
+  // The hash is written before the piece is published, so that a stripe's repair can recognize every live piece of its
+  // own.
   nodes[piece * Node.Words + Node.Hash] = record.hash;
   table.setTag(
     piece,
@@ -47,7 +51,7 @@ export function draftPiece(
   return piece;
 }
 
-/** Ends drafts that will not be published. */
+/** Frees drafts that will not be published. */
 export function discardPieces(table: Table, first: ObjectNumber): void {
   for (let piece = first; piece !== 0;) {
     const next = table.nextPiece(piece);
@@ -56,14 +60,17 @@ export function discardPieces(table: Table, first: ObjectNumber): void {
   }
 }
 
-/** Pieces become live, and end, only under their stripe's lock. The caller of all below holds it. */
+/**
+ * Makes a record's drafts live. Pieces become live, and are freed, only under their stripe's lock, which the callers of
+ * this and all later functions hold.
+ */
 export function publishPieces(table: Table, head: ObjectNumber): void {
   for (let piece = head; piece !== 0; piece = table.nextPiece(piece)) table.objects.publish(piece);
 }
 
 export function endPieces(table: Table, head: ObjectNumber): void {
   for (let piece = head; piece !== 0;) {
-    // First, because another thread may have the node as soon as the object has ended.
+    // Read the link first, because another thread may reuse the node as soon as the object is freed.
     const next = table.nextPiece(piece);
     table.objects.end(piece, table.tagOf(piece) & Generation.Mask);
     piece = next;
@@ -98,7 +105,10 @@ export function holdsPrefix(table: Table, head: ObjectNumber, prefix: string): b
   return testRecordStart(table, head, Field.Key + 2 * prefix.length, hasPrefix, prefix);
 }
 
-/** Asks `test` about a record, of which it reads up to `bytes`, and none past its key. In place, if they lie together. */
+/**
+ * Runs `test` on the start of a record. The test reads at most `bytes`, and nothing past the key. If those bytes are
+ * contiguous in the pool, they are read in place, and otherwise from a copy.
+ */
 function testRecordStart<A>(
   table: Table,
   head: ObjectNumber,
@@ -115,7 +125,7 @@ function testRecordStart<A>(
   return isTogether ? result : test(copyRecordStart(table, head, table.temporary).view, 0, argument);
 }
 
-/** Loads enough of a record for its key and its tally. `guess` is where the key is thought to end. */
+/** Copies enough of a record to read its key and its sizes. `guess` is the offset at which the key probably ends. */
 export function copyRecordStart(
   table: Table,
   head: ObjectNumber,
@@ -130,7 +140,7 @@ export function copyRecordStart(
   return keyEnd(into) > guess ? copyRecordStart(table, head, into, keyEnd(into)) : into;
 }
 
-/** The lock keeps the piece alive. The pin keeps it from moving. */
+/** Pins a piece so that compaction cannot move it. The stripe's lock already keeps it from being freed. */
 function pinPiece(table: Table, piece: ObjectNumber): number {
   const held = table.objects.pin(piece, table.tagOf(piece) & Generation.Mask);
   if (held !== 0) return held;

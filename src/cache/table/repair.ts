@@ -1,4 +1,4 @@
-/** Rebuilds a stripe or the entry count after its lock's owner stopped midway. The chains are the truth. */
+/** Rebuilds a stripe or the entry count after the holder of its lock died or threw. The hash chains are the truth. */
 import { Generation, type ObjectNumber } from '../../extension/index.js';
 import { addTally, emptyTally, type Tally } from '../../zram/mm-stat.js';
 import { tallyOf } from '../records/value.js';
@@ -25,7 +25,7 @@ export function sumRecords(table: Table, heads: readonly ObjectNumber[]): Record
 /** Calls `visit` with each piece that is live, and its generation. */
 export function forEachLivePiece(table: Table, visit: (piece: ObjectNumber, generation: number) => void): void {
   for (let piece = table.objects.top; piece > 0; piece--) {
-    // Pairs with `publish`, so the node is as new as the object, or newer.
+    // This load pairs with `publish`, so the node read below describes this object or a later one.
     const generation = table.objects.liveGeneration(piece);
     if (generation === undefined) continue;
     if ((table.tagOf(piece) & (Generation.Mask | Tag.Piece)) === (generation | Tag.Piece)) visit(piece, generation);
@@ -42,7 +42,8 @@ function repairStripe(table: Table, stripe: number): void {
   const linked = new Set<ObjectNumber>();
   for (const head of heads) for (let piece = head; piece !== 0; piece = table.nextPiece(piece)) linked.add(piece);
   forEachLivePiece(table, (piece: ObjectNumber, generation: number): void => {
-    // If the hash is already that of a later object in the entry, the generation no longer matches.
+    // The node may already describe a later object with this number. Then the generation does not match, and `end` does
+    // nothing.
     if (table.stripeOf(table.hashOf(piece)) === stripe && !linked.has(piece)) table.objects.end(piece, generation);
   });
   const { count, tally } = sumRecords(table, heads);
@@ -67,7 +68,7 @@ export function repairAbandonedStripes(table: Table): void {
     table.locks.repairIfAbandoned(table.stripeAt(number));
 }
 
-/** As `repairAbandonedStripes`, and also offers the loads of threads that are gone to others. */
+/** As `repairAbandonedStripes`, and also lets other threads take over the loads of threads that are gone. */
 export function sweepIndex(table: Table): void {
   repairAbandonedStripes(table);
   for (let number = 0; number < table.layout.stripeCount; number++) {
@@ -76,12 +77,12 @@ export function sweepIndex(table: Table): void {
   }
 }
 
-/** Repairs the index if the pool has recovered from something since this thread last looked. */
+/** Repairs the index if the pool has recovered from a death or an exception since this thread last checked. */
 export function repairAfterRecovery(table: Table): void {
   table.peers.onRecovery(sweepIndex, table);
 }
 
-/** Cleans up after dead threads in the midst of a call. */
+/** Cleans up after dead threads, from inside a call that needs what they held. */
 export function recoverOthers(table: Table): void {
   repairAbandonedStripes(table);
   table.peers.recoverFully();

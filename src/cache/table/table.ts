@@ -1,3 +1,4 @@
+/** Defines `Table`, through which one thread reaches the words of a cache's index. */
 import type { Extension, Locks, ObjectNumber, Objects, Peers, Space, Settings } from '../../extension/index.js';
 import { Dictionary, MAX_DICTIONARY_BYTES } from '../../zram/lz4.js';
 import { hashOfKey } from '../records/hash.js';
@@ -22,7 +23,7 @@ import {
 const PREFETCH_FROM = 8192;
 const THREAD_CACHES_FROM = 32 * 2 ** 20;
 
-/** One thread's views of a cache's index. */
+/** One thread's typed arrays over the index, its scratch memory, and its private counters. */
 export class Table implements Paging {
   /** The top words, the stripes and the thread slots, as integers and as doubles. */
   readonly words: Int32Array;
@@ -31,14 +32,14 @@ export class Table implements Paging {
   readonly nodes: Int32Array;
   readonly pieces: Int32Array;
   readonly expiries: Float64Array;
-  /** How many more times the clock hand may pass a record. Only a hint, so it has no lock. */
+  /** How many more times the clock hand may pass each record. It is only a hint, so it has no lock. */
   readonly usage: Uint8Array;
-  /** See `deadlines.ts`. */
+  /** See `deadline-tree.ts`. */
   readonly deadlines: Float64Array;
-  /** See `policy.ts`. */
+  /** See `eviction-policy.ts`. */
   readonly probation: Int32Array;
   readonly ghosts: Uint8Array;
-  /** See `markers.ts` and `clears.ts`. */
+  /** See `markers.ts` and `clear-log.ts`. */
   readonly markers: Int32Array;
   readonly clears: Int32Array;
   readonly samples: Uint8Array;
@@ -65,25 +66,31 @@ export class Table implements Paging {
   readonly hugeClassSize: number;
   readonly compression: boolean;
   /**
-   * Scratch memory. A public call takes `given` for its key and value, and `found` for the record that it loads,
-   * and passes them down. Nothing in them is needed after a user's code has run.
+   * Scratch memory. A public call builds its key and value in `input`, and copies the record that it finds to `found`.
+   * A user's code may call the cache and overwrite both, so nothing in them is used after such code has run.
    */
   readonly input: CacheRecord = new CacheRecord();
   readonly found: CacheRecord = new CacheRecord();
-  /** For a record that is loaded only to be counted or compared. Nothing in it outlasts the function that loads it. */
+  /**
+   * Scratch memory for a record that is only counted or compared. It is not used after the function that filled it
+   * returns.
+   */
   readonly temporary: CacheRecord = new CacheRecord();
 
-  /** Where this thread's next search for expired records starts, and its next for a victim if the hand finds none. */
+  /** Where this thread starts its next search for expired records, and for a victim if the clock hand finds none. */
   expiryCursor: number = 0;
   victimCursor: number = 0;
-  /** Whether it last found fewer pages free or freeable than the reserve, and the bytes that it may write before it looks again. */
+  /**
+   * Whether this thread last found too few pages free or freeable, and how many bytes it may write before it checks
+   * again.
+   */
   isShortOfPages: boolean = false;
   bytesUntilPageCheck: number = 0;
   /** How often this thread has changed a key, by the low bits of the hash. */
   readonly ownChanges: Int32Array = new Int32Array(64);
   /** When this thread, finding the cache full, last looked for dead threads. */
   probedAt: number = -Infinity;
-  /** Never read. The store keeps the loads of `prefetch` from being optimized away. */
+  /** This is never read. Storing to it keeps the compiler from removing the loads that prefetch. */
   prefetched: number = 0;
   /** Whether the index has outgrown the processor's caches, as of a recent lookup. */
   isLarge: boolean = false;
@@ -133,7 +140,7 @@ export class Table implements Paging {
     return (this.#dictionary = length === 0 ? undefined : new Dictionary(this.samples.subarray(0, length)));
   }
 
-  /** Starts `record` anew with a key and its hash, and returns it. */
+  /** Replaces the contents of `record` with a key and its hash, and returns it. */
   writeKey(record: CacheRecord, key: string, isWrite: boolean = false): CacheRecord {
     checkKey(key);
     writeKey(record, key);
@@ -173,11 +180,12 @@ export class Table implements Paging {
     return this.headsIn(this.firstBucket(stripe), this.firstBucket(stripe) + this.bucketsPerStripe);
   }
 
-  /** In the order of their buckets, from `first` to before `end`. */
+  /** The heads in the buckets from `first` to before `end`, in order. The caller holds their stripe's lock. */
   headsIn(first: number, end: number): ObjectNumber[] {
     const { buckets, nodes } = this;
     let sum = 0;
-    // These loads miss the processor's caches, and here they overlap: first the heads, and then their successors.
+    // Prefetch the first nodes and then their successors. These loads miss the processor's caches, and in such loops
+    // the misses overlap.
     for (let bucket = first; bucket < end; bucket++) sum ^= nodes[buckets[bucket * Bucket.Words] * Node.Words];
     for (let bucket = first; bucket < end; bucket++)
       sum ^= nodes[nodes[buckets[bucket * Bucket.Words] * Node.Words] * Node.Words];
@@ -195,8 +203,9 @@ export class Table implements Paging {
   }
 
   /**
-   * Reads, with no lock, the memory that a hit on the first record of a key's bucket will need. In a
-   * large cache each read misses the processor's caches, and here they overlap where they would queue.
+   * Reads, with no lock, the memory that a hit on the first record of a key's bucket will need. In a large cache each
+   * of these reads misses the processor's caches. Here the misses overlap, where later they would come one after
+   * another.
    */
   #prefetch(hash: number, isWrite: boolean): void {
     const bucket = this.bucketOf(hash);
@@ -208,6 +217,7 @@ export class Table implements Paging {
     this.prefetched = this.objects.touch(head, hint) ^ this.usage[head] ^ this.next(head) ^ lock ^ Number(deadline > 0);
   }
 
+  /** Notes where the bucket's first record lies, for the next prefetch. */
   refreshHint(bucket: number): void {
     if (!this.isLarge) return;
     const location = this.objects.guessLocation(this.first(bucket));

@@ -1,11 +1,18 @@
 /**
- * Where each word of a cache's index lies, in the extension region of its pool's buffer.
+ * Says where each word of a cache's index lies, in the extension region of its pool's buffer. The cache uses these
+ * terms:
  *
- * - record: one key and its value, as the bytes that `record.ts` describes.
- * - piece: a pool object that holds up to a page of a record. The first is the record's head.
- * - node: what the index keeps on a piece. Nodes are numbered as the pool's entries, so they need no allocator.
+ * - record: one key and its value, as the bytes that `records/record.ts` describes.
+ * - piece: a pool object that holds up to a page of a record. The first piece is the record's head.
+ * - draft: a piece that is filled but not yet published. Only its thread sees it, and the pool frees it if that thread
+ *   dies.
+ * - node: the index's words about one piece. A node has the number of its pool object, so nodes need no allocator.
+ * - tag: the word of a node that holds the object's generation and the `Tag` bits.
+ * - bucket: one chain of the hash table. It links the heads of its records.
  * - stripe: a run of buckets, with the lock and the counters for all their records.
- * - marker: a row of a table beside the index, which says that a thread is loading a key.
+ * - marker: a row of a table beside the index, which says that a thread is loading a key for `fetch`.
+ * - truth: words that are right after every single store. A repair rebuilds all other words from them.
+ * - commit: the one store that makes a change visible.
  */
 import { roundUp } from '../../arguments.js';
 import { Region, type Kind, type Settings } from '../../extension/index.js';
@@ -25,7 +32,10 @@ export interface CacheSettings {
 
 const SWITCHES = ['compression', 'evicts', 'byFrequency', 'hasDictionary'] as const;
 
-/** The extension region's first words. */
+/**
+ * The words at the top of the extension region, which concern the whole cache. The gaps keep busy words on separate
+ * cache lines.
+ */
 export const enum Top {
   Magic,
   MaxEntries,
@@ -35,25 +45,25 @@ export const enum Top {
   SeedHigh,
   /** A double. */
   TtlMs,
-  /** The `Tag` bits that any node has had, which tell what tables have been touched. */
+  /** The `Tag` bits that any node has ever had. They tell which of the optional tables have been touched. */
   TagsUsed = 8,
-  /** Rises whenever a node's generation comes round, after which an old tag could be seen again. */
+  /** Rises whenever a node's generation wraps around, after which an old tag could appear again. */
   GenerationWraps,
   /** Truth: the dictionary's length once it is fixed, and 0 until then. */
   DictionaryBytes,
-  /** Guards `Entries`, each stripe's `Count`, the deadlines above the stripes', and the probation ring. */
+  /** Guards `Entries`, each stripe's `Count`, the deadline tree above the stripes, and the probation queue. */
   CountLock = 32,
   Entries,
   ProbationStart,
   ProbationCount,
   /** How many cells of the ghost table are in use. */
   GhostCells,
-  /** The last node that eviction looked at. Only a hint, so it has no lock. */
+  /** The clock hand: the last node that eviction looked at. It is only a hint, so it has no lock. */
   Hand = 64,
   SampleLock = 96,
   /** Truth: the bytes of samples gathered so far. */
   SampleBytes,
-  /** Guards the log of deleted prefixes, in `clears.ts`. */
+  /** Guards the log of deleted prefixes, in `clear-log.ts`. */
   ClearLock,
   Clears,
   Words = 128,
@@ -74,12 +84,12 @@ export const enum Stripe {
   HugePagesEver = 18,
   /** No marker of the stripe's is in use beyond this many. */
   Markers = 20,
-  /** Rings when a marker goes. */
+  /** The event count that is notified when a marker is removed. */
   EventCount = 21,
   LastTicket = 22,
   /** Counts the results of loads that were stored. */
   LoadsStored = 23,
-  /** Eight counts of sets and deletes, among which the low bits of a key's hash choose. */
+  /** Eight counters of sets and deletes. The low bits of a key's hash choose one. */
   Writes = 24,
   Words = 32,
 }
@@ -102,12 +112,12 @@ export const LOGGED_CLEARS: number = 256;
 export const enum Bucket {
   /** Truth: the first head of the chain. */
   First,
-  /** Where that head lay when it was last used. Only a hint, for `Table.prefetch`. */
+  /** Where that head lay in the pool when it was last used. It is only a hint for prefetching. */
   Hint,
   Words,
 }
 
-/** A node's words, all of them truth. */
+/** A node's words. All of them are truth. */
 export const enum Node {
   /** The next head in the bucket. */
   Next,
@@ -121,13 +131,16 @@ export const enum Node {
 export const enum Tag {
   Piece = 1,
   Head = 2,
-  /** `pieces` names the record's next piece. */
+  /** The record has a further piece, which the table `pieces` names. */
   Continued = 4,
-  /** `expiries` has the record's time. */
+  /** The record expires, at the time in the table `expiries`. */
   Expires = 8,
-  /** Cleared before a head is unlinked, so that while its tag is the same, the key has that very record. */
+  /** A writer clears this before it unlinks a head. So while a tag is unchanged, the key still has that very record. */
   Current = 16,
-  /** For a raw value in one piece: where it starts, in eights of bytes. Else 0, and the record has to be read. */
+  /**
+   * For an uncompressed value in one piece, these bits hold its offset divided by 8, so that its size is known without
+   * reading the record. Otherwise they are 0.
+   */
   RawStartShift = 6,
   RawStartMask = 63,
 }
@@ -142,11 +155,16 @@ export const enum Deadlines {
 export interface RegionLayout {
   readonly bucketCount: number;
   readonly stripeCount: number;
-  /** A cache line for each thread slot, which starts with a double: the hits that its holders have had with no lock. */
+  /**
+   * A cache line for each thread slot. It starts with a double that counts the lock-free hits of that slot's threads.
+   */
   readonly threadSlots: number;
   readonly buckets: number;
   readonly deadlines: number;
-  /** Where each level above the groups starts among the deadlines, from the stripes' to the root. Then their end. */
+  /**
+   * Where each level of the deadline tree starts, from the stripes' level to the root. The last number is the tree's
+   * end.
+   */
   readonly levels: readonly number[];
   readonly dictionary: number;
   readonly probation: number;
@@ -165,7 +183,7 @@ export interface RegionLayout {
 
 export function regionLayoutOf(pool: Settings, cache: CacheSettings): RegionLayout {
   const entries = Math.min(cache.maxEntries, pool.maxObjects);
-  // Short stripes keep each hold of a lock short. Many keep threads apart.
+  // Short stripes keep each hold of a lock short, and many stripes keep threads from meeting.
   const bucketsPerStripe = 2 ** Math.max(Deadlines.GroupShift, Math.min(9, Math.floor(Math.log2(entries / 64))));
   const stripeCount = Math.ceil(entries / bucketsPerStripe);
   const bucketCount = stripeCount * bucketsPerStripe;
