@@ -1,4 +1,7 @@
-/** Makes room in a full cache, a little in each write: expired records go first, and then cold ones. The caller holds no lock. */
+/**
+ * Makes room in a full cache, a little in each write. Expired records go first, and then little-used ones. The caller
+ * holds no lock.
+ */
 import { NO_RESERVATION, type Reservation } from '../../extension/index.js';
 import { recoverOthers } from '../table/repair.js';
 import type { Table } from '../table/table.js';
@@ -7,12 +10,15 @@ import { evict } from './victims.js';
 
 /** A full cache looks this often for dead threads, whose drafts would otherwise cost it entries. */
 const PROBE_EVERY_MS = 250;
-/** Counting the freeable pages takes as long as a write, so it is done once for so many bytes written. */
+/**
+ * Counting the pages that compaction could free takes as long as a write, so it is done only once per this many bytes
+ * written.
+ */
 const PAGE_CHECK_EVERY_BYTES = 4096;
 
 /**
- * Comes before the writing of `bytes`. It keeps the pool's reserve of pages free or freeable, so that the pool can
- * compact in slices and no write ever finds it full. It removes up to twice as much as is written.
+ * Evicts before a write of `bytes`, to keep the pool's low watermark of pages free or freeable. The pool can then
+ * compact in small steps, and no write finds it full. It removes up to twice as many bytes as are written.
  */
 export function evictAhead(table: Table, bytes: number): void {
   const { space } = table;
@@ -33,7 +39,10 @@ export function evictAhead(table: Table, bytes: number): void {
   }
 }
 
-/** Readies memory for one piece of a record of `bytes`, by any means that the cache's settings allow. */
+/**
+ * Reserves `size` bytes for one piece of a record of `bytes`. It compacts and evicts as far as the cache's settings
+ * allow.
+ */
 export function reserveOrEvict(table: Table, size: number, bytes: number): Reservation {
   const { space } = table;
   for (let mayCompact = true; ;) {

@@ -4,7 +4,9 @@ import { earliestOf, findDueStripe, rootDeadline, stripeDeadlineAt } from '../ta
 import { earlier, type Table } from '../table/table.js';
 import { Deadlines } from '../table/words.js';
 
-/** A write looks at this many groups at most. That keeps up with expiry unless writes are far rarer. */
+/**
+ * A write looks at no more than this many groups of buckets. That keeps up with expiry unless writes become far rarer.
+ */
 const GROUPS_PER_WRITE = 16;
 
 export interface Sweep {
@@ -15,7 +17,7 @@ export interface Sweep {
   stripe: number;
 }
 
-/** Removes some of what has expired. Returns how many. */
+/** Removes the expired records in up to `groups` groups of buckets, and returns how many it removed. */
 export function expireSome(table: Table, groups: number = GROUPS_PER_WRITE): number {
   const root = rootDeadline(table);
   const now = root === 0 ? 0 : Date.now();
@@ -25,7 +27,7 @@ export function expireSome(table: Table, groups: number = GROUPS_PER_WRITE): num
   return sweep.removed;
 }
 
-/** Takes one hold of a stripe that is due. Returns false if there is none. */
+/** Locks one stripe whose deadline has come, and removes expired records from it. Returns false if no stripe is due. */
 export function sweepStripe(table: Table, sweep: Sweep): boolean {
   sweep.stripe = findDueStripe(table, sweep.now);
   if (sweep.stripe === 0) return false;
@@ -46,11 +48,11 @@ function sweepGroups(table: Table, sweep: Sweep): void {
   deadlines[stripeDeadlineAt(table, sweep.stripe)] = earliestOf(deadlines, first, count);
 }
 
-/** Returns the earliest expiry that is left. */
+/** Removes a group's expired records, and returns the earliest expiry of the others. */
 function sweepGroup(table: Table, group: number, sweep: Sweep): number {
   const first = group << Deadlines.GroupShift;
   const end = (group + 1) << Deadlines.GroupShift;
-  // These loads miss the processor's caches, and here they overlap.
+  // Prefetch each bucket's first record. These loads miss the processor's caches, and in this loop the misses overlap.
   let sum = 0;
   for (let bucket = first; bucket < end; bucket++) {
     const head = table.first(bucket);

@@ -6,7 +6,10 @@ import { nextProbationVictim } from '../table/eviction-policy.js';
 import type { Table } from '../table/table.js';
 import { Stripe, Tag, Top } from '../table/words.js';
 
-/** How far the hand turns for one victim: some 20 µs, and further to make room for each page of a large value. */
+/**
+ * The most nodes that the clock hand passes for one victim, which takes some 20 µs. It passes more for each page of a
+ * large value.
+ */
 const STEPS = 4096;
 const STEPS_PER_PAGE = 256;
 const ENTRY = Tag.Piece | Tag.Head | Tag.Current;
@@ -27,7 +30,9 @@ export function evict(table: Table, wanted: number): number {
   return evictFromAnyStripe(table);
 }
 
-/** The first entry that has no heat left, or else the coolest that the hand passed, or 0 if it passed none. */
+/**
+ * Returns the first entry whose usage is 0, or else the least used one that the hand passed, or 0 if it passed none.
+ */
 function advanceHand(table: Table, steps: number): ObjectNumber {
   const { objects, words, usage } = table;
   const { top } = objects;
@@ -59,7 +64,10 @@ function evictLinked(table: Table, { head, hash }: { head: ObjectNumber; hash: n
   return bytes;
 }
 
-/** For a table in which a few large entries are left of very many small ones. */
+/**
+ * Evicts without the clock hand, which may find nothing where a few large entries are left among very many unused
+ * nodes.
+ */
 function evictFromAnyStripe(table: Table): number {
   const { stripeCount } = table.layout;
   for (let looked = 0; looked < stripeCount && table.words[Top.Entries] > 0; looked++) {
