@@ -1,4 +1,4 @@
-/** Reads the whole index: its statistics and its invariants. */
+/** Verifies the invariants of the index, for `SharedCache.check`. */
 import { corrupt } from '../../errors.js';
 import { Generation, type ObjectNumber } from '../../extension/index.js';
 import { hashOfKey } from '../records/hash.js';

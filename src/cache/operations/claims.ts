@@ -10,7 +10,10 @@ import { Found, copyIfPresent } from './read.js';
 /** A load's right to store its result. */
 export interface Claim {
   readonly key: string;
-  /** Names its marker. It is 0 if none was free: no other thread then waits for the load, and `writes` guards it. */
+  /**
+   * Identifies the load's marker. It is 0 if no marker was free. Then no other thread waits for the load, and `writes`
+   * detects a change.
+   */
   readonly ticket: number;
   /** The key's count of writes, and the count of deleted prefixes, when the load began. */
   readonly writes: number;
@@ -25,13 +28,13 @@ export interface OtherLoad {
 
 export interface ClaimRequest {
   readonly key: string;
-  /** That of the load of the key that this thread is running, if there is one. */
+  /** The claim of the load that this thread is already running for the key, if there is one. */
   readonly running: Claim | undefined;
   /** The ticket of the load that the caller has waited for, or 0. It waits for no other. */
   readonly awaited: number;
 }
 
-/** The key's markers, less those that a deleted prefix has overtaken, which it removes. */
+/** Returns the key's markers. It first removes any whose load began before a prefix of the key was deleted. */
 function currentMarkers(table: Table, record: CacheRecord, key: string): number[] {
   return markersOf(table, record).filter((at): boolean => {
     const isCleared = isClearedSince(table, key, table.markers[at + Marker.Clears]);
@@ -51,8 +54,9 @@ export function isClaimValid(table: Table, record: CacheRecord, { key, ticket, w
 }
 
 /**
- * Loads the key's entry into `table.found` and counts a hit. With no entry it returns `running` if that is still valid,
- * or a load to wait for, or else a new claim, which counts as a miss. Here and below, `table.given` has the key.
+ * Copies the key's entry to `table.found` and counts a hit. If there is no entry, it returns `running` if that is still
+ * valid, or another thread's load to wait for, or else a new claim, which counts as a miss. Here and below,
+ * `table.input` holds the key.
  */
 export function readOrClaim(table: Table, { key, running, awaited }: ClaimRequest): Found.Record | Claim | OtherLoad {
   const { markers, input: record } = table;
@@ -68,7 +72,8 @@ export function readOrClaim(table: Table, { key, running, awaited }: ClaimReques
   if (at !== undefined) {
     const loader = markers[at + Marker.Loader];
     if (loader !== NO_LOADER && loader !== table.peers.id) return { ticket, loader };
-    // Its thread has died, or an exception in this one has left it behind. The ticket stays, so its waiters wait on.
+    // The loader has died, or an exception in this thread left the marker behind. Take it over with the same ticket, so
+    // that its waiters keep waiting.
     markers[at + Marker.Loader] = table.peers.id;
   }
   table.add(stripe + Stripe.Misses, 1);
@@ -88,7 +93,7 @@ export function releaseClaim(table: Table, { key, ticket }: Claim): void {
   if (at !== undefined) removeMarker(table, table.stripeOf(table.input.hash), at);
 }
 
-/** Runs one of the steps above for the key in `table.given`. The caller holds no lock. */
+/** Runs one of the steps above for the key in `table.input`. The caller holds no lock. */
 export function underLock<A, R>(table: Table, [step, argument]: readonly [(table: Table, argument: A) => R, A]): R {
   return table.locks.hold(table.stripeOf(table.input.hash), step, argument);
 }

@@ -1,3 +1,7 @@
+/**
+ * Runs each operation on a cache: it prepares the key and the value, calls into shared memory, and turns failures into
+ * errors.
+ */
 import type { Bytes } from '../../arguments.js';
 import { corrupt, hasCode, show, ZsmallocError } from '../../errors.js';
 import { type Region, type Extension, ThreadContext } from '../../extension/index.js';
@@ -24,8 +28,8 @@ export function expiryAfter(ttlMs: number): number {
 }
 
 /**
- * The calls that a `SharedCache` and its namespaces are made of. A record that one of them returns is the thread's
- * scratch memory: take the value out of it before any other call, and before any code of a user's.
+ * The operations that a `SharedCache` and its namespaces share. A record that one of them returns is the thread's
+ * scratch memory, so take the value out of it before any other call, and before a user's code runs.
  */
 export class Operations {
   readonly context: ThreadContext<Table>;
@@ -36,7 +40,10 @@ export class Operations {
     this.table = this.context.state;
   }
 
-  /** Counts a hit or a miss. The record goes to `table.found`, unless the value goes to `target`: see `peek`. */
+  /**
+   * Looks a key up, and counts a hit or a miss. The record goes to `table.found`, unless its value can go straight to
+   * `target`.
+   */
   read(key: string, target: Uint8Array | undefined): Found | number;
   read(key: string, target: typeof AS_TEXT): Found | string;
   read(key: string, target: Target): Found | number | string {
@@ -49,7 +56,7 @@ export class Operations {
       : context.call(read, { key: record, into: table.found });
   }
 
-  /** Whether a look with no lock finds the entry, which then counts as a hit and goes to `table.found`. */
+  /** Whether a lock-free lookup finds the entry. If so it counts as a hit, and the record goes to `table.found`. */
   readWithoutLock(key: string): boolean {
     const { table } = this;
     const record = table.writeKey(table.input, key);
@@ -57,13 +64,13 @@ export class Operations {
     return readWithoutLock(table, record, table.found, undefined) === Found.Record;
   }
 
-  /** Runs `step` under the lock of the key's stripe, with the key in `table.given`. */
+  /** Runs `step` under the lock of the key's stripe, with the key in `table.input`. */
   withKey<A, R>(key: string, step: (table: Table, argument: A) => R, argument: A): R {
     this.table.writeKey(this.table.input, key);
     return this.context.call(underLock<A, R>, [step, argument]);
   }
 
-  /** 0 for never, and `undefined` if the key is absent. */
+  /** Returns when a key expires: 0 for never, and `undefined` if it is absent. */
   expiryOf(key: string): number | undefined {
     return this.context.call(expiryOfKey, this.table.writeKey(this.table.input, key));
   }
@@ -114,12 +121,15 @@ export class Operations {
         record.shrink();
         table.temporary.shrink();
       } catch {
-        // The stack has no room, and a change that is made must not fail.
+        // The stack has overflowed. The change is already made, so the call must not throw.
       }
     }
   }
 
-  /** Stores the value if the key is as expected, and returns whether it was. A value that has lost is never refused. */
+  /**
+   * Stores the value if the key is as expected, and returns whether it was. If it was not, a lack of space is no error,
+   * since the value would not have been stored anyway.
+   */
   trySet(key: string, value: Bytes | string, expiry: number, expected: Expected): boolean {
     try {
       return this.set(key, value, expiry, expected) !== Outcome.Conflict;
@@ -130,7 +140,10 @@ export class Operations {
     }
   }
 
-  /** `next` gets the old record, if there is one, and may run a user's code. */
+  /**
+   * Reads the key, calls `next`, and writes its result if the key is unchanged, or else starts again. `next` may run a
+   * user's code.
+   */
   update(key: string, next: (old: CacheRecord | undefined) => Bytes | string | undefined, ttlMs: number): void {
     const { table } = this;
     const { found, input, ownChanges } = table;
@@ -158,13 +171,15 @@ export class Operations {
     );
   }
 
-  /** Runs one step of a longer call, which the next call cleans up after if it throws. */
+  /** Runs one step of a longer operation, after any repair that is due. If the step throws, the next call cleans up. */
   run<A, R>(step: (table: Table, argument: A) => R, argument: A): R {
     this.context.call(repairAfterRecovery, undefined);
     return this.context.call(step, argument);
   }
 
-  /** Takes out of the counts what had expired at the start, and what a dead writer counted and never linked. */
+  /**
+   * Brings the counts up to date: it removes what has expired by now, and what a dead writer counted but never linked.
+   */
   updateCounts(): void {
     const sweep: Sweep = { now: Date.now(), groups: Infinity, removed: 0, stripe: 0 };
     this.run(repairAbandonedStripes, undefined);
@@ -182,7 +197,7 @@ export class Operations {
     for (const keys of this.#walk(prefix, listKeys)) yield* keys;
   }
 
-  /** What `take` makes of each entry with the prefix. */
+  /** Yields the result of `take` for each entry with the prefix. */
   *entries<T>(prefix: string, take: (record: CacheRecord) => T): IterableIterator<T> {
     for (const copies of this.#walk(prefix, copyRecords)) for (const copy of copies) yield take(this.#restore(copy));
   }

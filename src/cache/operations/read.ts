@@ -1,9 +1,9 @@
 /**
- * Looks a key up. A hit on a record of one piece takes no lock, and whatever that is unsure of takes the stripe's.
+ * Looks a key up. A hit on a record of one piece takes no lock. Every other case takes the stripe's lock.
  *
- * The chains may change during the walk, so the head that it finds is only a guess. The pin proves that
- * the head is live, and pairs with its `publish`; a second walk then proves that it was linked while
- * pinned. A live record never changes, so that is a moment at which the key had this value.
+ * With no lock the chains may change during the search, so the head that it finds is only a candidate. Pinning it
+ * proves that it is live, and pairs with its `publish`. A second search then proves that it was linked while pinned. A
+ * live record never changes, so at that moment the key had this value.
  */
 import { Generation, type ObjectNumber } from '../../extension/index.js';
 import { hasKey } from '../records/key.js';
@@ -15,35 +15,40 @@ import { recordUse } from '../table/eviction-policy.js';
 import { isDue, type Table } from '../table/table.js';
 import { Stripe, Tag } from '../table/words.js';
 
-/** A chain that is changing could lead anywhere, even round in a circle. */
+/**
+ * A lock-free search stops after this many steps, since a chain that is changing could lead anywhere, even in a circle.
+ */
 const MOST_STEPS = 8;
-/** Up to here a loop over words is faster than making a view and calling `set`. */
+/** Up to this many bytes, a loop over words copies faster than making a view and calling `set`. */
 const BY_WORDS_UP_TO = 192;
 const CHECKED_TAG_BITS = Generation.Mask | Tag.Piece | Tag.Head | Tag.Continued | Tag.Current;
 
 export interface Query {
   readonly key: CacheRecord;
-  /** Gets the record. */
+  /** Receives a copy of the record that is found. */
   readonly into: CacheRecord;
 }
 
-/** Where a value can go without passing through a record: into these bytes, or into a string. */
+/** Where a value can go without first being copied to a scratch record: into these bytes, or into a string. */
 export type Target = Uint8Array | typeof AS_TEXT | undefined;
 export const AS_TEXT: unique symbol = Symbol('as text');
 
-/** Any other result is the value as a string, or the length of a value that is in the target. */
+/**
+ * How a lookup ended. A lookup may instead return the value as a string, or the length of a value that it wrote to the
+ * target.
+ */
 export const enum Found {
   Nothing = -1,
   Record = -2,
   NeedsLock = -3,
 }
 
-/** Counts a hit or a miss. */
+/** Looks a key up under its stripe's lock, and counts a hit or a miss. */
 export function read(table: Table, query: Query): Found {
   return table.locks.hold(table.stripeOf(query.key.hash), lookUp, query);
 }
 
-/** Counts a use, but no hit and no miss. */
+/** As `read`, but it counts only a use for eviction, and no hit or miss. */
 export function readForUpdate(table: Table, query: Query): Found {
   return table.locks.hold(table.stripeOf(query.key.hash), copyIfPresent, query);
 }
@@ -64,7 +69,7 @@ function lookUp(table: Table, query: Query): Found {
   return isHit ? Found.Record : Found.Nothing;
 }
 
-/** As `load`, for a caller that holds the stripe's lock. */
+/** As `readForUpdate`, for a caller that holds the stripe's lock. */
 export function copyIfPresent(table: Table, { key, into }: Query): Found {
   const head = find(table, key);
   if (head === 0) return Found.Nothing;
@@ -82,8 +87,8 @@ function findCandidate(table: Table, bucket: number, hash: number): ObjectNumber
 }
 
 /**
- * The hit with no lock, which runs after `ThreadContext.enter` and counts itself. The record goes to `into`, or else the value
- * to `target`, if that is quick.
+ * Tries a lookup with no lock, after `ThreadContext.enter`, and counts the hit if there is one. The value goes straight
+ * to `target` where that is possible, and otherwise the record goes to `into`.
  */
 export function readWithoutLock(
   table: Table,
@@ -142,7 +147,7 @@ function copyFromSlot(
   }
   if (contiguous === size && size <= BY_WORDS_UP_TO) {
     const copy = into.view;
-    // Slots are a multiple of 16 bytes long.
+    // Slots are a multiple of 16 bytes long, so reading up to 7 bytes past the record is safe.
     for (let at = 0; at < size; at += 8) {
       copy.setInt32(at, view.getInt32(start + at, true), true);
       copy.setInt32(at + 4, view.getInt32(start + at + 4, true), true);

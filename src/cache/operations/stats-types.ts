@@ -1,3 +1,4 @@
+/** Declares what `SharedCache.stats` returns. */
 import type { MmStat } from '../../zram/mm-stat.js';
 
 export interface SharedCacheStats {

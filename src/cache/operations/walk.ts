@@ -1,4 +1,6 @@
-/** Goes through all records with a prefix, a short hold of one stripe's lock at a time. None of this counts as a use. */
+/**
+ * Visits all records with a prefix, holding one stripe's lock at a time, and briefly. A visit does not count as a use.
+ */
 import type { ObjectNumber } from '../../extension/index.js';
 import { hasPrefix, keyOf } from '../records/key.js';
 import { Field } from '../records/record.js';
@@ -8,13 +10,13 @@ import { holdsPrefix, copyRecord, copyRecordStart, recordBytes } from '../table/
 import { isDue, type Table } from '../table/table.js';
 import { Stripe } from '../table/words.js';
 
-/** A hold that copies records ends with the bucket in which it has copied this much. */
+/** A step that copies records releases the lock after the bucket in which it reaches this many bytes. */
 const BYTES_PER_HOLD = 128 * 1024;
 
-/** A walk passes by a stripe in which all of these are 0. */
+/** A walk skips a stripe in which all of these words are 0. */
 const WORDS_IN_USE = [Stripe.Lock, Stripe.Markers, Stripe.Count];
 
-/** A walk's place. A key never changes its bucket, so one that is present throughout is met once. */
+/** A walk's position. A key never changes its bucket, so a key that is present throughout is visited exactly once. */
 export interface Cursor {
   readonly prefix: string;
   bucket: number;
@@ -27,7 +29,8 @@ export function advance<T>(
 ): T | undefined {
   for (; cursor.bucket < table.layout.bucketCount; cursor.bucket = endOfStripe(table, cursor)) {
     const stripe = stripeOf(table, cursor);
-    // In this order: a load that took the lock before a prefix was logged holds it still, or has counted its entry.
+    // The order of these loads matters. A load that took the lock before the prefix was logged either still holds it,
+    // or has already counted its entry.
     const isEmpty = WORDS_IN_USE.every((word) => Atomics.load(table.words, stripe + word) === 0);
     if (!isEmpty) return table.locks.hold(stripe, step, cursor);
   }
@@ -42,7 +45,7 @@ function endOfStripe(table: Table, cursor: Cursor): number {
   return table.firstBucket(stripeOf(table, cursor)) + table.bucketsPerStripe;
 }
 
-/** The heads with the prefix, from the cursor to the stripe's end. It moves the cursor there. */
+/** Returns the heads with the prefix from the cursor to the stripe's end, and moves the cursor there. */
 function headsWithPrefix(table: Table, cursor: Cursor): ObjectNumber[] {
   const end = endOfStripe(table, cursor);
   const { prefix } = cursor;
@@ -67,7 +70,7 @@ export function listKeys(table: Table, cursor: Cursor): string[] {
 /** Returns how many entries it removed. */
 export function removeAll(table: Table, cursor: Cursor): number {
   let count = 0;
-  // Those who wait for a load look again, and find the prefix in the log.
+  // Wake the threads that wait for a load, so that they check again and find the prefix in the log.
   loadEventOf(table, stripeOf(table, cursor)).notify();
   for (const head of headsWithPrefix(table, cursor)) {
     if (isDue(table.expiryOf(head))) {

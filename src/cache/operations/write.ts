@@ -1,4 +1,7 @@
-/** Changes one key: drafts its record with no lock held, then commits under the stripe's lock. */
+/**
+ * Sets or deletes one key. It copies the new record into the pool with no lock held, and then commits under the
+ * stripe's lock.
+ */
 import { show, ZsmallocError } from '../../errors.js';
 import { NO_RESERVATION, type ObjectNumber } from '../../extension/index.js';
 import { Deadline } from '../../platform/clock.js';
@@ -20,21 +23,26 @@ export const enum Action {
 
 /** What a key must still have for a change to be made. */
 export interface Expected {
-  /** A whole record, or `undefined` for no entry. */
+  /** The whole record that the key must have, or `undefined` if it must have none. */
   readonly bytes: Uint8Array | undefined;
   /** For the result of a load, the claim that must still be valid. */
   readonly claim: Claim | undefined;
-  /** The key's `changeCount` when the rest was last known to hold. It only spares a look under the lock. */
+  /**
+   * The key's `changeCount` when the conditions above last held. While it is unchanged, early checks need not take the
+   * lock.
+   */
   changes: number;
 }
 
 export interface Change {
   readonly record: CacheRecord;
   readonly action: Action;
-  /** When the entry expires, or 0 for never. One that replaces an expected entry keeps that one's. */
+  /**
+   * When the entry expires, or 0 for never. An `update` of an existing entry ignores this, and keeps the old expiry.
+   */
   readonly expiry: number;
   readonly expected: Expected | undefined;
-  /** The drafted record. */
+  /** The head of the record's drafts. */
   head: ObjectNumber;
 }
 
@@ -44,27 +52,31 @@ export const enum Outcome {
   Absent,
   /** The key does not have the expected record. */
   Conflict,
-  /** From here on the cache is full: of entries, of objects, or of pages. */
+  /** This outcome and the later ones say that the cache is full: of entries, of objects, or of pages. */
   NoEntries,
   NoObjects,
   NoPages,
 }
 
-/** A `set` that finds all the memory held gives up once it has stood still through this many waits. */
+/** A `set` that waits for memory gives up once the number of used pages has stayed the same through this many waits. */
 const MOST_QUIET_WAITS = 40;
 const LONGEST_WAIT_MS = 20;
 
+/** Makes one change. It runs inside the call guard, so its drafts are freed if it throws. */
 export function applyChange(table: Table, change: Change): Outcome {
   repairAfterRecovery(table);
   if (hasConflict(table, change)) return Outcome.Conflict;
   if (change.action !== Action.Delete) evictAhead(table, change.record.length);
   const outcome = draftAndCommit(table, change);
-  // An evicting cache is full only while other threads are in the midst of their own calls.
+  // An evicting cache can be full only while other threads hold memory in unfinished calls, so waiting for them helps.
   const isContended = outcome >= Outcome.NoEntries && table.settings.evicts && table.peers.topThreadSlot > 1;
   return isContended ? retryWithBackoff(table, change, outcome) : outcome;
 }
 
-/** Whether another write has overtaken this change. It is asked before any room is made, so that a loser evicts nothing. */
+/**
+ * Whether the key is no longer as the change expects. This is checked before making room, so that a change that will
+ * fail evicts nothing.
+ */
 function hasConflict(table: Table, { record, expected }: Change): boolean {
   if (expected === undefined) return false;
   const changes = changeCount(table, record.hash);
@@ -106,7 +118,10 @@ function freeAnEntry(table: Table): boolean {
   return table.words[Top.Entries] < table.settings.maxEntries;
 }
 
-/** The last piece is made first, so each knows the next. `change.head` is the latest, also if there is no room. */
+/**
+ * Copies the record into drafts, last piece first, so that each can link to the next. `change.head` is always the
+ * latest draft, so that the caller can free them if memory runs out.
+ */
 function draftRecord(table: Table, change: Change): Outcome {
   const { pageSize } = table;
   const { record } = change;
@@ -123,6 +138,7 @@ function draftRecord(table: Table, change: Change): Outcome {
   return Outcome.Done;
 }
 
+/** Links the drafts, or unlinks the key's record, if the key is as expected. The caller holds the stripe's lock. */
 function commit(table: Table, { record, action, head, expiry, expected }: Change): Outcome {
   const old = find(table, record);
   if (expected !== undefined && !matches(table, record, old, expected)) return Outcome.Conflict;
@@ -135,12 +151,15 @@ function commit(table: Table, { record, action, head, expiry, expected }: Change
   return insert(table, head, record, old, kept, expected?.claim === undefined) ? Outcome.Done : Outcome.NoEntries;
 }
 
-/** Whether the key in `table.given` is still as expected. The caller holds its stripe's lock. */
+/** Whether the key in `table.input` is still as expected. The caller holds its stripe's lock. */
 export function isExpected(table: Table, expected: Expected): boolean {
   return matches(table, table.input, find(table, table.input), expected);
 }
 
-/** By its bytes and not by a version, which could wrap around while the user's function runs. */
+/**
+ * Compares the record's bytes. A version number would not do, since it could wrap around while the user's function
+ * runs.
+ */
 function matches(table: Table, key: CacheRecord, old: ObjectNumber, { bytes: expected, claim }: Expected): boolean {
   if (claim !== undefined && !isClaimValid(table, key, claim)) return false;
   if (old === 0 || expected === undefined) return old === 0 && expected === undefined;
