@@ -1,8 +1,9 @@
+/** Hashes keys. */
 import { type CacheRecord, Field } from './record.js';
 
 /**
- * The hash of a record's key, built as HalfSipHash-1-3 is, with the key word in the starting state. With a seed of its own
- * for each cache, nobody can prepare keys that share a bucket.
+ * Hashes a record's key as HalfSipHash-1-3 does, except that the key word goes into the starting state. Each cache has
+ * a random seed, so nobody can prepare keys that share a bucket.
  */
 export function hashOfKey({ view }: CacheRecord, seedLow: number, seedHigh: number): number {
   const keyWord = view.getInt32(Field.KeyWord, true);

@@ -1,4 +1,7 @@
-/** A record's key. Units are kept as they are, so keys that differ in a lone surrogate differ. */
+/**
+ * Writes, reads and compares the key of a record. UTF-16 units are kept as they are, so keys that differ in a lone
+ * surrogate differ.
+ */
 import { invalidArgument, ZsmallocError } from '../../errors.js';
 import { type CacheRecord, Field } from './record.js';
 
@@ -21,13 +24,13 @@ function refuseKey(key: unknown): never {
   );
 }
 
-/** Starts `record` anew, with a key. */
+/** Replaces the contents of `record` with a key. */
 export function writeKey(record: CacheRecord, key: string): void {
   const { view } = record;
   const { length } = key;
   let all = 0;
   let i = 0;
-  // By whole words, because the hash reads words, and would stall on any that was stored in parts.
+  // Store whole words. The hash reads words, and the processor stalls on reading one that was just stored in parts.
   for (; i + 4 <= length; i += 4) {
     const a = key.charCodeAt(i);
     const b = key.charCodeAt(i + 1);
@@ -59,7 +62,9 @@ export function keyEnd(record: CacheRecord): number {
   return Field.Key + (((record.view.getInt32(Field.KeyWord, true) & Bits.KeyBytesMask) + 7) & ~7);
 }
 
-/** Whether the record at `start` of `view` has the key of `record`. As much of it as that key takes is there. */
+/**
+ * Whether the record at `start` of `view` has the key of `record`. The view must hold as many bytes as that key takes.
+ */
 export function hasKey(view: DataView, start: number, record: CacheRecord): boolean {
   for (let at: number = Field.KeyWord, end = keyEnd(record); at < end; at += 4) {
     if (view.getInt32(start + at, true) !== record.view.getInt32(at, true)) return false;
@@ -72,12 +77,15 @@ export function keyOf(record: CacheRecord): string {
   return keyFrom(bytes, isWide);
 }
 
-/** Whether the key of the record at `start` of `view` starts with `prefix`. Enough of it for that is there. */
+/**
+ * Whether the key of the record at `start` of `view` starts with `prefix`. The view must hold enough of the key to
+ * tell.
+ */
 export function hasPrefix(view: DataView, start: number, prefix: string): boolean {
   const word = view.getInt32(start + Field.KeyWord, true);
   const shift = word & Bits.Wide ? 1 : 0;
   if ((word & Bits.KeyBytesMask) >> shift < prefix.length) return false;
-  // From the end, where keys that share a namespace differ.
+  // Compare from the end, because that is where keys of one namespace differ.
   for (let i = prefix.length - 1; i >= 0; i--) {
     const at = start + Field.Key + (i << shift);
     if ((shift === 0 ? view.getUint8(at) : view.getUint16(at, true)) !== prefix.charCodeAt(i)) return false;
@@ -85,7 +93,7 @@ export function hasPrefix(view: DataView, start: number, prefix: string): boolea
   return true;
 }
 
-/** A key's own bytes: Latin-1, or else UTF-16LE. A view, not a copy. */
+/** Returns a view of a key's bytes, which are Latin-1, or UTF-16LE if `isWide`. */
 export function keyBytesOf(record: CacheRecord): { bytes: Uint8Array; isWide: boolean } {
   const word = record.view.getInt32(Field.KeyWord, true);
   return { bytes: record.slice(Field.Key, word & Bits.KeyBytesMask), isWide: (word & Bits.Wide) !== 0 };

@@ -1,11 +1,11 @@
 /**
- * A key and its value as one run of bytes, in little-endian words:
+ * Defines a record: a key and its value as one run of bytes. Its words are little-endian.
  *
- *   value word    the value's length, and its `Form` or `Paged`
+ *   value word    the value's length, and the form in which it is stored (see `value.ts`)
  *   key word      the key's length in bytes, and whether it is UTF-16 rather than Latin-1
- *   key           padded with zeros to 8 bytes, so that a raw value is aligned for a fast copy
- *   value         of up to a page: the page as `encodePage` gave it, or a block that refers to the dictionary
- *                 longer: a summary of three words, then for each page a frame word and the page.
+ *   key           padded with zeros to 8 bytes, so that an uncompressed value is aligned for a fast copy
+ *   value         up to a page: what `encodePage` made of it, or an LZ4 block that refers to the dictionary
+ *                 longer: a summary of three words, and then for each page a frame word and the encoded page.
  *                 One frame covers a whole run of pages that repeat the same word.
  */
 import { TextReader } from '../../platform/text.js';
@@ -17,7 +17,7 @@ export const enum Field {
   SummaryBytes = 12,
 }
 
-/** Holds any key, and a value of one page of any size. */
+/** The default buffer holds any key with a value of one page, whatever the page size. */
 const DEFAULT_BUFFER_BYTES = 96 * 1024;
 
 /** Private memory in which a record is built or taken apart. */
@@ -27,14 +27,14 @@ export class CacheRecord {
   view: DataView;
   /** How many bytes are in use. */
   length: number = 0;
-  /** The hash of its key, once `Table.putKey` has put one. */
+  /** The hash of its key, which `Table.writeKey` sets. */
   hash: number = 0;
-  /** For one that a lookup has loaded: its head in the index, and that node's tag and expiry then. */
+  /** For a record that a lookup copied: its head in the index, and that node's tag and expiry at the time. */
   head: number = 0;
   tag: number = 0;
   expiry: number = 0;
   readonly #defaultBuffer: ArrayBuffer = new ArrayBuffer(DEFAULT_BUFFER_BYTES);
-  /** Reads the memory in which any record of up to a page lies. */
+  /** Decodes text from the default buffer, which holds any record of up to a page. */
   readonly text: TextReader = new TextReader(this.#defaultBuffer);
 
   constructor() {
@@ -55,7 +55,7 @@ export class CacheRecord {
     return this.buffer === this.#defaultBuffer;
   }
 
-  /** Lets go of the memory that a large value needed. */
+  /** Returns to the default buffer, so that the memory of a large value can be collected. */
   shrink(): void {
     if (this.buffer !== this.#defaultBuffer) this.#use(this.#defaultBuffer);
   }
@@ -73,7 +73,7 @@ export class CacheRecord {
   #use(buffer: ArrayBuffer): void {
     const bytes = new Uint8Array(buffer);
     const view = new DataView(buffer);
-    // Three plain stores, which no exception can part.
+    // No call comes between these stores, so a stack overflow cannot leave them inconsistent.
     this.buffer = buffer;
     this.bytes = bytes;
     this.view = view;

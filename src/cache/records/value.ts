@@ -1,4 +1,6 @@
-/** A record's value: cut into pages, and each kept as zram would keep it. */
+/**
+ * Encodes and decodes the value of a record. It is cut into pages, and each is stored as Linux's zram would store it.
+ */
 import { type Bytes, toBytes } from '../../arguments.js';
 import { ZsmallocError } from '../../errors.js';
 import { sharedText, TextReader } from '../../platform/text.js';
@@ -16,10 +18,13 @@ const enum Bits {
 }
 
 export const MAX_VALUE_BYTES: number = 64 * 2 ** 20;
-/** The values that a dictionary serves, and that may be its samples. Shorter ones cannot shrink, and longer ones need none. */
+/**
+ * The lengths of the values that use a dictionary, and may be its samples. Shorter ones cannot shrink, and longer ones
+ * need none.
+ */
 export const SMALL_VALUES: { readonly from: number; readonly to: number } = { from: 20, to: 4096 };
 const LEAST_SAVING = 4;
-/** A longer block is copied faster as a whole than by words. */
+/** Up to this length a block is copied to the codec word by word. A longer one is copied faster as a whole. */
 const SHORT_BLOCK_BYTES = 256;
 
 let decompressedText: TextReader | undefined;
@@ -29,11 +34,11 @@ export interface Paging {
   readonly pageSize: number;
   readonly hugeClassSize: number;
   readonly compression: boolean;
-  /** The cache's, once it has one. */
+  /** The cache's dictionary, once it has one. */
   readonly dictionary: Dictionary | undefined;
 }
 
-/** A value's bytes. Those of a string are good until the next use of `sharedText`. */
+/** Returns a value's bytes. Those of a string are valid until the next use of `sharedText`. */
 export function toValueBytes(value: Bytes | string): Uint8Array {
   if (typeof value === 'string' && value.length > MAX_VALUE_BYTES) throw valueTooLarge(value.length);
   const bytes =
@@ -51,7 +56,7 @@ function valueTooLarge(length: number): ZsmallocError {
   );
 }
 
-/** Completes `record`, which holds a key. */
+/** Appends the encoded value to `record`, which holds a key. */
 export function encodeValue(record: CacheRecord, value: Uint8Array, paging: Paging): void {
   let form: number = Bits.Paged;
   if (value.length > paging.pageSize) {
@@ -94,7 +99,7 @@ function encodePages(record: CacheRecord, value: Uint8Array, { pageSize, hugeCla
       view.setInt32(run, view.getInt32(run, true) + (1 << Bits.LengthShift), true);
       continue;
     }
-    // A frame counts its stored bytes, or the pages of its run.
+    // A frame word holds the form and a count: of the stored bytes, or for same-filled pages, of the pages in the run.
     run = form === Form.Same ? record.length : 0;
     view.setInt32(record.length, ((form === Form.Same ? 1 : bytes.length) << Bits.LengthShift) | form, true);
     record.length += 4;
@@ -109,7 +114,10 @@ export function valueLength(record: CacheRecord): number {
   return record.view.getInt32(Field.ValueWord, true) >>> Bits.LengthShift;
 }
 
-/** The length of a value that is stored as it came and in one part, from its value word. For any other, -1. */
+/**
+ * Returns the length of a value that is stored uncompressed and not in pages, given its value word. For any other it
+ * returns -1.
+ */
 export function rawLength(valueWord: number): number {
   return (valueWord & Bits.FormMask) === Form.Raw ? valueWord >>> Bits.LengthShift : -1;
 }
@@ -159,7 +167,10 @@ export function decodeValue(record: CacheRecord, target: Uint8Array, paging: Pag
   return at === record.length;
 }
 
-/** The string in a short compressed value, which lies from `start` to `end`. For any other, `undefined`. */
+/**
+ * Decodes a short compressed value, which lies from `start` to `end`, as a string. Returns `undefined` for any other
+ * value.
+ */
 export function decodeShortString(
   valueWord: number,
   view: DataView,
