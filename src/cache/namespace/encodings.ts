@@ -1,4 +1,4 @@
-/** How a namespace turns its values into what the cache stores, and back. */
+/** Turns a namespace's values into what the cache stores, and back. */
 import { toBytes } from '../../arguments.js';
 import { invalidArgument, printable, show, ZsmallocError } from '../../errors.js';
 import type { Codec } from './types.js';
@@ -15,7 +15,7 @@ export interface Encoding<T> {
 const same = <T>(stored: unknown): T => stored as T;
 
 function toJson(value: unknown): string {
-  // It would be stored as {}.
+  // JSON would silently turn a promise into {}.
   if (value instanceof Promise) throw new TypeError('it is a promise');
   const text = JSON.stringify(value);
   if (text === undefined) throw new TypeError(`JSON has no form for ${show(value)}`);
@@ -36,7 +36,7 @@ function freezeDeeply<T>(root: T): T {
   return root;
 }
 
-/** The second is for values that callers share. */
+/** Returns the encoding that an option names, twice. The second freezes JSON values, for those that callers share. */
 export function toEncodings<T>(option: unknown): [own: Encoding<T>, shared: Encoding<T>] {
   if (option === undefined || option === 'json') {
     const decode = (text: Stored): T => JSON.parse(text as string) as T;

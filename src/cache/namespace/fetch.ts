@@ -1,6 +1,7 @@
 /**
- * Runs one load for all callers in all threads. The thread that claims a key runs the load, and its other callers join
- * that flight. Other threads watch its marker. A caller watches one marker at most, and then loads the key itself.
+ * Runs one load of a missing key for all callers of `fetch` in all threads. The thread that claims the key runs the
+ * load, and its other callers join it. Other threads wait for its marker to go. A caller waits for one marker at most,
+ * and then loads the key itself.
  */
 import type { Signal } from '../../arguments.js';
 import { show, ZsmallocError } from '../../errors.js';
@@ -15,7 +16,10 @@ import { repairAfterRecovery } from '../table/repair.js';
 import type { Table } from '../table/table.js';
 import { type Operations, expiryAfter } from '../operations/operations.js';
 
-/** What a load made, encoded. `undefined` is a load that found nothing, and `AGAIN` says to look in the cache again. */
+/**
+ * A load's encoded result. `undefined` means that it found nothing, and `AGAIN` tells the caller to look in the cache
+ * again.
+ */
 export type Loaded = Uint8Array<ArrayBuffer> | undefined | typeof AGAIN;
 export const AGAIN: unique symbol = Symbol('again');
 
@@ -39,10 +43,13 @@ interface Caller {
   readonly removeAbortListener: () => void;
 }
 
-/** What several callers of one thread wait for. It keeps nothing of a caller that has left, and ends with the last. */
+/**
+ * A wait that several callers in one thread share. It keeps no reference to a caller that has left, and ends when the
+ * last leaves.
+ */
 class SharedWait {
   readonly operations: Operations;
-  /** While the user's function has not yet returned its promise. */
+  /** True until the user's function has returned its promise. */
   isStarting: boolean = false;
   isOver: boolean = false;
   readonly #callers: Set<Caller> = new Set();
@@ -70,7 +77,7 @@ class SharedWait {
     for (const caller of this.#callers) this.#remove(caller).reject(error);
   }
 
-  /** Has the callers that depend on `access` look again. */
+  /** Makes the callers that depend on `operations`, which is about to close, look in the cache again. */
   leave(operations: Operations): void {
     for (const caller of this.#callers)
       if (operations === this.operations || operations === caller.operations) this.#remove(caller).resolve(AGAIN);
@@ -90,9 +97,9 @@ class SharedWait {
 /** What one thread's callers wait for. */
 interface Waits {
   readonly all: Set<SharedWait>;
-  /** The latest flight of each key. */
+  /** The latest load of each key that this thread runs. */
   readonly runningLoads: Map<string, { readonly wait: SharedWait; readonly claim: Claim }>;
-  /** By ticket and key. */
+  /** The waits for other threads' loads, by ticket and key. */
   readonly watches: Map<string, SharedWait>;
 }
 
@@ -104,7 +111,7 @@ function waitsOf({ table }: Operations): Waits {
   return waits;
 }
 
-/** Puts the key's entry in `table.found`; or else starts a load of it, or waits for one. */
+/** Copies the key's entry to `table.found`. If there is none, it starts a load or waits for one. */
 export function readOrLoad(operations: Operations, call: FetchCall): Found.Record | Promise<Loaded> {
   const { key, awaited } = call;
   const running = waitsOf(operations).runningLoads.get(key);
@@ -131,7 +138,7 @@ function release(operations: Operations, claim: Claim): void {
     operations.table.writeKey(operations.table.input, claim.key);
     operations.context.cleanUp(underLock<Claim, void>, [releaseClaim, claim]);
   } catch {
-    // A lock could not be had, and other threads wait for as long as the marker stands.
+    // The lock timed out. Try again later, because other threads wait for as long as the marker exists.
     after(PROBE_EVERY_MS, (): void => release(operations, claim));
   }
 }
@@ -165,6 +172,7 @@ function startLoad(operations: Operations, { key, load, ttlMs, signal }: FetchCa
   return joined;
 }
 
+/** Waits until another thread's load ends, or that thread dies. */
 function watch(operations: Operations, { key, signal }: FetchCall, ticket: number): Promise<Loaded> {
   const { table } = operations;
   const { watches } = waitsOf(operations);
@@ -183,10 +191,10 @@ function watch(operations: Operations, { key, signal }: FetchCall, ticket: numbe
     const expected = event.prepareWait();
     const loader = operations.withKey(key, loaderOf, { key, ticket });
     if (loader === undefined) return wait.resolve(AGAIN);
-    // Other keys of the stripe may ring so often that no timed wait ever ends.
+    // Other keys share this event count, so the wait may never time out: check the clock too.
     if (timedOut || now() - probedAt > PROBE_EVERY_MS) {
       probedAt = now();
-      // The sweep rings, so the timed wait below ends at once.
+      // The sweep notifies the event count, so the wait below ends at once.
       if (table.peers.isGone(loader)) operations.withKey(key, sweepMarkers, stripe);
     }
     interrupt = event.timedWaitAsync(expected, checkOrEnd);
@@ -195,7 +203,7 @@ function watch(operations: Operations, { key, signal }: FetchCall, ticket: numbe
     try {
       if (!wait.isOver) check(timedOut);
     } catch (error) {
-      // Callers of another `SharedCache` of this thread go on, if this one was detached.
+      // If this `SharedCache` was detached, callers that came through another one in this thread must be able to go on.
       if (operations.context.isOpen) wait.reject(error);
       else wait.resolve(AGAIN);
     }

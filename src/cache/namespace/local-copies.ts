@@ -1,13 +1,13 @@
 /**
- * A namespace's decoded values. A copy is good for as long as its record's node has the same tag: a writer changes that
- * before it unlinks the record, and `Top.GenerationWraps` rises before any tag can come round again.
+ * Keeps a namespace's decoded values in this thread. A copy is valid for as long as its record's node has the same tag.
+ * A writer changes the tag before it unlinks the record, and `Top.GenerationWraps` rises before any tag can repeat.
  */
 import { loadOnce } from '../../platform/order.js';
 import { countHit } from '../operations/read.js';
 import { isDue, type Table } from '../table/table.js';
 import { Node, Top } from '../table/words.js';
 
-/** Where a value came from. `generationWraps` was read before the lookup. */
+/** The record that a value was decoded from. `generationWraps` must be read before the lookup. */
 export interface Origin {
   readonly head: number;
   readonly tag: number;
@@ -26,7 +26,7 @@ export class LocalCopies<T> {
   readonly #table: Table;
   readonly #most: number;
   readonly #byKey: Map<string, LocalCopy<T>> = new Map();
-  /** A clock, whose hand takes the first slot that was not used since it last passed. */
+  /** Copies are replaced by CLOCK: the hand takes the first slot that was not used since it last passed. */
   readonly #slots: (LocalCopy<T> | undefined)[] = [];
   readonly #vacant: number[] = [];
   #hand: number = 0;
@@ -36,7 +36,7 @@ export class LocalCopies<T> {
     this.#most = most;
   }
 
-  /** The copy of a key, if it is still good. That counts as a hit and a use. */
+  /** Returns the copy of a key, if it is still valid. That counts as a hit and a use. */
   use(key: string): LocalCopy<T> | undefined {
     const copy = this.#byKey.get(key);
     if (copy === undefined) return undefined;

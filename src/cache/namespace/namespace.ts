@@ -1,3 +1,4 @@
+/** Implements `Namespace`: it adds the prefix to each key, encodes and decodes values, and keeps local copies. */
 import { orDefault, toFunction, toInteger, toOptions, toSignal } from '../../arguments.js';
 import { show, ZsmallocError } from '../../errors.js';
 import { yieldToEventLoop } from '../../platform/clock.js';
@@ -19,7 +20,10 @@ export class NamespaceView<T> implements Namespace<T> {
   readonly #operations: Operations;
   readonly #prefix: string;
   readonly #ttlMs: number;
-  /** For values that one caller has to itself, and for those of `get` and `fetch`. */
+  /**
+   * The first encoding is for values that only one caller sees. The second is for those of `get` and `fetch`, which may
+   * be shared.
+   */
   readonly #privateEncoding: Encoding<T>;
   readonly #readEncoding: Encoding<T>;
   readonly #copies: LocalCopies<T> | undefined;
@@ -158,7 +162,7 @@ export class NamespaceView<T> implements Namespace<T> {
   }
 
   #decodeAndKeep(key: string, record: CacheRecord, generationWraps: number): T {
-    // First, because a decoder may call the cache.
+    // Read these first, because a decoder may call the cache and overwrite the record.
     const origin = { head: record.head, tag: record.tag, expiry: record.expiry, generationWraps };
     const value = this.#decode(this.#readEncoding, this.#prefix + key, record);
     this.#copies?.add(key, value, origin);
@@ -173,7 +177,9 @@ export class NamespaceView<T> implements Namespace<T> {
     );
   }
 
-  /** From what was stored, so that a caller who missed gets what a later one will. */
+  /**
+   * Decodes a load's result from its stored bytes, so that the caller who missed gets the same value as a later caller.
+   */
   #decodeLoaded(fullKey: string, bytes: Uint8Array<ArrayBuffer>): T {
     if (this.#loaded.has(bytes)) return this.#loaded.get(bytes) as T;
     const value = decode(this.#readEncoding, fullKey, this.#readEncoding.isText ? textOf(bytes) : bytes.slice());

@@ -1,4 +1,4 @@
-/** The public types of a namespace. */
+/** Declares the public types of a namespace. */
 import type { Bytes, Signal } from '../../arguments.js';
 import type { SetOptions } from '../table/options.js';
 
