@@ -1,4 +1,4 @@
-/** The entry `zsmalloc/cache`. */
+/** Lists what `zsmalloc/cache` exports. */
 export type { MmStat } from '../zram/mm-stat.js';
 export type { SharedCacheStats } from './operations/stats-types.js';
 export type { PoolOptions, SetOptions, SharedCacheOptions } from './table/options.js';

@@ -1,4 +1,14 @@
 /// <reference lib="esnext.disposable" preserve="true" />
+/**
+ * Defines `SharedCache`, the public class, which checks its arguments and leaves the work to `operations/`.
+ *
+ * One `set` goes through these files:
+ * 1. `operations/operations.ts` builds a record, which is the key and the compressed value, in private memory.
+ * 2. `operations/write.ts` makes room (`eviction/`), and copies the record into pool objects (`table/pieces.ts`).
+ * 3. `table/buckets.ts` links those objects into the hash table, under the lock of the key's stripe.
+ *
+ * `table/words.ts` explains the terms, and lists the words of shared memory.
+ */
 import { type Bytes, toBytes, toFunction } from '../arguments.js';
 import { refuseConstruction, ZsmallocError } from '../errors.js';
 import { Region, type Pool } from '../extension/index.js';

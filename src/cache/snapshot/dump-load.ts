@@ -49,7 +49,7 @@ async function* readStream(stream: SnapshotStream): AsyncIterable<unknown> {
   }
 }
 
-/** Keeps a value that will not be stored from being held whole. */
+/** Chooses a collector for a value that has expired or may not fit, so that such a value is never held whole. */
 function collectorFor(table: Table, length: number, expiry: number): Collector | undefined {
   if (isDue(expiry)) return SKIP;
   const mostBytes = Math.min(table.space.pages, table.pool.maxObjects) * table.pageSize;

@@ -1,6 +1,6 @@
 /**
- * The snapshot format, which `docs/snapshots.md` specifies. Users keep these files: every later release must read this
- * version, and `test/cache/fixtures` has one to prove it.
+ * Defines the snapshot format, which `docs/snapshots.md` specifies. Users keep these files, so every later release must
+ * read this version. `test/cache/fixtures` has a file to prove it.
  */
 
 export const MAGIC: readonly number[] = [0x5a, 0x53, 0x43, 0x41, 0x43, 0x48, 0x45, 0x1a];
@@ -42,7 +42,7 @@ function makeTable(): Int32Array {
   return made;
 }
 
-/** Goes on with zlib's CRC-32, which browsers lack. It starts from 0. */
+/** Continues zlib's CRC-32, which browsers lack, from the value `before`. The first call passes 0. */
 export function crc32(before: number, view: DataView, start: number, end: number): number {
   const of = (table ??= makeTable());
   let crc = ~before;

@@ -4,7 +4,7 @@ import { keyFrom, MAX_KEY_LENGTH } from '../records/key.js';
 import { MAX_VALUE_BYTES } from '../records/value.js';
 import { CHECK_BYTES, crc32, FileHeader, Head, Kind, MAGIC, VERSION } from './format.js';
 
-/** `value` is good only for the length of the call. An `expiry` of 0 is never. */
+/** Receives an entry. `value` is valid only during the call. An `expiry` of 0 means never. */
 export type OnEntry = (key: string, value: Uint8Array, expiry: number) => void;
 
 /** Takes a value in parts, so that the reader need not hold it. */
@@ -127,7 +127,9 @@ export class SnapshotReader {
     this.#expect(Part.Head, Head.Bytes);
   }
 
-  /** Before the checksum, which a later version may have changed. */
+  /**
+   * Checks the magic and the version. This comes before the checksum, which a later version may compute differently.
+   */
   #readFileHeader(view: DataView, start: number): void {
     if (MAGIC.some((byte, i) => view.getUint8(start + i) !== byte)) throw this.#bad(FOREIGN);
     const version = view.getUint32(start + FileHeader.Version, true);

@@ -1,4 +1,4 @@
-/** The types of what `SharedCache.load` reads. */
+/** Declares the types of what `SharedCache.load` reads. */
 import type { Bytes } from '../../arguments.js';
 
 /** A `ReadableStream` of bytes, spelled out so that the types need neither Node's nor the DOM's. */

@@ -1,3 +1,4 @@
+/** Serializes records in the snapshot format. */
 import { keyBytesOf } from '../records/key.js';
 import type { CacheRecord } from '../records/record.js';
 import { valueLength } from '../records/value.js';
@@ -5,7 +6,7 @@ import { CHECK_BYTES, crc32, FileHeader, Head, Kind, MAGIC, VERSION } from './fo
 
 const CHUNK_BYTES = 64 * 1024;
 
-/** Makes a snapshot, in chunks that it never touches again. */
+/** Makes a snapshot in chunks. It never changes a chunk that it has returned. */
 export class SnapshotWriter {
   #bytes: Uint8Array<ArrayBuffer> = new Uint8Array(CHUNK_BYTES);
   #view: DataView = new DataView(this.#bytes.buffer);
