@@ -1,3 +1,3 @@
-/** The entry `zsmalloc/keyv`. */
+/** Lists what `zsmalloc/keyv` exports. */
 export type { SharedCache } from '../cache/index.js';
 export { KeyvSharedCache } from './store.js';

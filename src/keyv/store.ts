@@ -38,8 +38,8 @@ export class KeyvSharedCache {
   }
 
   /**
-   * @internal Only Keyv 6 looks here. With nothing declared it gives lifetimes as Keyv 5 does, so that no number can be
-   * mistaken for a moment.
+   * @internal Only Keyv 6 reads this, which tells the store its version. With no capabilities declared, Keyv 6 passes
+   * lifetimes as Keyv 5 does, so a duration is never mistaken for a timestamp.
    */
   get capabilities(): undefined {
     this.#isKeyv6 = true;
@@ -122,7 +122,7 @@ export class KeyvSharedCache {
     return unlessTooLong(() => this.#cache.delete(this.#prefix + key)) ?? false;
   }
 
-  /** Escaped, so that no namespace's prefix starts with another's. */
+  /** The namespace is escaped, so that no namespace's prefix starts with another's. */
   get #prefix(): string {
     const namespace = this.namespace ?? '';
     return `${/[:%]/.test(namespace) ? namespace.replaceAll('%', '%25').replaceAll(':', '%3A') : namespace}::`;

@@ -1,9 +1,9 @@
 /**
- * The LZ4 block format, for blocks of up to 64 KiB. `docs/cache.md` says why no library is used.
+ * Compresses and decompresses LZ4 blocks of up to 64 KiB. `docs/architecture.md` says why no library is used.
  *
- * A block is a run of sequences: a token with two 4-bit lengths, literal bytes, and the 16-bit distance
- * back to a match. Both directions work in one private array whose place and length V8 can compile
- * in, and copy four bytes at a time, freely overshooting into the slack after each area.
+ * A block is a run of sequences. Each has a token with two 4-bit lengths, literal bytes, and the 16-bit distance back
+ * to a match. Both directions work in one private array, whose address and length V8 can treat as constants. They copy
+ * four bytes at a time, and may overshoot into the slack after each area.
  */
 
 const enum Area {
@@ -28,7 +28,7 @@ const enum Format {
 
 const HASH_BITS = 12;
 
-/** What `expand` gives lies at its start. */
+/** The codec's working memory. `decompressShort` leaves its result at the start. */
 export const memory: ArrayBuffer = new ArrayBuffer(Area.End);
 const bytes = new Uint8Array(memory);
 const view = new DataView(memory);
@@ -44,7 +44,10 @@ let nextSlot = 0;
 /** Bytes that a block may refer to as if they came just before it, which is how LZ4's own library uses a dictionary. */
 export class Dictionary {
   readonly bytes: Uint8Array;
-  /** For each hash, one more than its last place; and for each place, one more than the one before it with that hash. */
+  /**
+   * Hash chains. `last` has the last position of each hash, and `before` the previous position with the same hash. Both
+   * add 1, so that 0 means none.
+   */
   readonly last: Uint16Array = new Uint16Array(1 << DICTIONARY_HASH_BITS);
   readonly before: Uint16Array;
   #slot: number = 0;
@@ -59,7 +62,10 @@ export class Dictionary {
     }
   }
 
-  /** Where it lies in the codec's memory, for the length of one call. */
+  /**
+   * Copies the dictionary into the codec's memory if it is not there, and returns its offset, which is valid for one
+   * call.
+   */
   place(): number {
     if (loadedDictionaries[this.#slot] !== this) {
       this.#slot = nextSlot++ % Area.DictionaryCount;
@@ -113,7 +119,7 @@ function shortHashAt(at: number): number {
   return Math.imul(view.getInt32(at, true), 0x9e3779b1) >>> (32 - DICTIONARY_HASH_BITS);
 }
 
-/** How many bytes are alike from `one` and `other`, up to `most`. */
+/** Counts the equal bytes from the offsets `one` and `other`, up to `most`. */
 function matchLength(one: number, other: number, most: number): number {
   for (let length = 0; length < most; length = (length + 4) | 0) {
     const differs = view.getInt32((one + length) | 0, true) ^ view.getInt32((other + length) | 0, true);
@@ -157,7 +163,7 @@ function encodeWith(dictionary: Dictionary, length: number, outLimit: number, ba
   return putEnd(out, anchor, length, outLimit);
 }
 
-/** The literals from `anchor` to `at`, and then a match. */
+/** Writes one sequence: the literals from `anchor` to `at`, and then a match. */
 function putSequence(start: number, anchor: number, at: number, distance: number, length: number): number {
   const extra = (length - Format.MinMatch) | 0;
   const out = putLiterals(start, anchor, (at - anchor) | 0, extra < 15 ? extra : 15);

@@ -1,3 +1,4 @@
+/** Counts stored pages, and reports them as the `mm_stat` file of Linux's zram does. */
 import { Form } from './page-codec.js';
 
 /** zram's `mm_stat`, by its column names and in its order. */

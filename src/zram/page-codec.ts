@@ -1,13 +1,13 @@
-/** How zram keeps one page of data. `SharedCache` and `zsmalloc pack` both go through here. */
+/** Encodes one page of data as Linux's zram does. `SharedCache` and `zsmalloc pack` both use it. */
 import { compress, decompress } from './lz4.js';
 
 export const enum Form {
-  /** As it came: too short to compress, no shorter for it, or compression is off. */
+  /** Uncompressed, because it is too short, compression saved too little, or compression is off. */
   Raw,
   Lz4,
   /** One repeated word, of which one copy is kept. */
   Same,
-  /** As it came, because even compressed it would take a page to itself. */
+  /** Uncompressed, because even compressed it would take a whole page. */
   Huge,
 }
 
@@ -20,7 +20,7 @@ const LEAST_SAVING = 16;
 
 export interface Encoded {
   readonly form: Form;
-  /** What to store. It is good until the next call of this module. */
+  /** The bytes to store. They are valid until the next call of this module. */
   readonly bytes: Uint8Array;
 }
 
@@ -30,7 +30,7 @@ export function isSameFilled(page: Uint8Array): boolean {
   return true;
 }
 
-/** `page` may be shorter than a page. */
+/** Chooses a form for `page`, which may be shorter than a whole page, and encodes it. */
 export function encodePage(page: Uint8Array, hugeClassSize: number, compression: boolean): Encoded {
   if (isSameFilled(page)) return { form: Form.Same, bytes: page.subarray(0, WORD_BYTES) };
   if (!compression || page.length < COMPRESS_FROM) return { form: Form.Raw, bytes: page };
