@@ -1,11 +1,12 @@
 /** Makes, reads and ends the pool objects in which a structure keeps its data. */
 import { finishAccess, pinnedSize, tryAccess } from '../heap/access/read-write.js';
 import { copyOut, firstPart } from '../heap/access/copy.js';
-import { type Heap, type Mapping, type Pin, Window } from '../heap/heap.js';
+import type { Mapping, Pin } from '../heap/access/mapping-table.js';
+import { type Heap, Window } from '../heap/heap.js';
 import { map } from '../heap/access/mappings.js';
 import { draft, end, exists, publish } from '../heap/handles/objects.js';
 import { locate, pin, Pinned, unpin } from '../heap/access/pins.js';
-import { leave } from '../heap/access/with-mapped.js';
+import { endMappingUse } from '../heap/access/with-mapped.js';
 import { handleOf, hasHandle } from '../layout/handle.js';
 import { Entry, Header, Moving, Size, State } from '../layout/words.js';
 import { loadOnce } from '../platform/order.js';
@@ -153,12 +154,12 @@ export class Objects {
    */
   lend(object: ObjectNumber, generation: number): Loan | undefined {
     const heap = this.#heap;
-    return heap.mappingCount < heap.settings.maxMappings ? map(heap, handleOf(object, generation), false) : undefined;
+    return heap.mappings.count < heap.settings.maxMappings ? map(heap, handleOf(object, generation), false) : undefined;
   }
 
   /** Ends a loan. It does nothing after the thread's last `detach`, which has ended them all. */
   takeBack(loan: Loan): void {
-    leave(this.#heap, loan as Mapping);
+    endMappingUse(this.#heap, loan as Mapping);
   }
 
   locationOf(pinned: ObjectNumber): Location {

@@ -44,7 +44,7 @@ export class Space {
 
   /** Whether the last `reserve` failed because object numbers had run out, rather than pages. */
   get lacksNumbers(): boolean {
-    return this.#heap.spareCount === 0;
+    return this.#heap.spares.count === 0;
   }
 
   /** The pages that an object of this size needs in an empty pool. */
@@ -112,7 +112,7 @@ export class Space {
    */
   limitCache(): void {
     this.flushCache();
-    this.#heap.raiseCosts(({ pagesPerZspage }) => pagesPerZspage * this.#heap.pageSize);
+    this.#heap.cachePolicy.raiseCosts(({ pagesPerZspage }) => pagesPerZspage * this.#heap.pageSize);
   }
 
   pageStats(): { pagesUsed: number; pagesUsedMax: number; pagesCompacted: number } {

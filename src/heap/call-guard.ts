@@ -1,12 +1,12 @@
 /**
- * The call guard around work that an exception, such as a stack overflow, may cut short. It leaves `heap.unfinished`
- * raised, and the thread's next call then cleans up as after a dead thread. Only the measured paths of `malloc`,
- * `free`, `read`, `write` and the mappings spell it out for themselves.
+ * Call guards, which surround work that an exception, such as a stack overflow, may cut short. An exception leaves
+ * `heap.unfinished` raised, and the thread's next call then cleans up as it would after a dead thread. For speed,
+ * `malloc`, `free`, `read`, `write` and the mappings raise and lower that count themselves.
  */
 import type { Heap } from './heap.js';
 import { trimCache } from './handles/thread-cache.js';
 
-/** Runs `body(owner, argument)`. It takes those so that callers need no closure. */
+/** Runs `body(owner, argument)` in a call guard. Passing the two values saves the caller a closure. */
 export function guard<O, A, R>(heap: Heap, body: (owner: O, argument: A) => R, owner: O, argument: A): R {
   heap.unfinished++;
   const result = body(owner, argument);
@@ -39,7 +39,12 @@ export function transaction<O, A, R>(
   return result;
 }
 
-/** Has the next call look for what a dead thread, or a call that was cut short, has left behind. */
+/** Makes the next call clean up what a dead thread, or a call that was cut short, has left behind. */
 export function requestRecovery(heap: Heap): void {
   heap.unfinished++;
+}
+
+/** Records that recovery has cleaned up after all of this thread's unfinished calls. */
+export function markRecovered(heap: Heap): void {
+  heap.unfinished = 0;
 }

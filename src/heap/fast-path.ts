@@ -10,10 +10,12 @@ import { Entry, Header, Member, type ScopeIndex, ScopeRow, Size, State } from '.
 import { loadOnce, storeRelease } from '../platform/order.js';
 import { Lock } from '../sync/lock.js';
 import { copyIn } from './access/copy.js';
-import { type Heap, Limit, Lookup } from './heap.js';
+import { Bucket } from './access/mapping-table.js';
+import { Lookup } from './handles/cache-policy.js';
+import type { Heap } from './heap.js';
 import { replaceStolenSlot } from './handles/objects.js';
 import { locateNew, Pinned, freeIfUnpinned, unpin } from './access/pins.js';
-import { keep, trimCache } from './handles/thread-cache.js';
+import { cacheEntry, trimCache } from './handles/thread-cache.js';
 
 /** Returns 0 if the size is bad, the cache is empty, or the call needs `enter`. */
 export function allocateFast(heap: Heap, size: number): Handle | 0 {
@@ -23,7 +25,7 @@ export function allocateFast(heap: Heap, size: number): Handle | 0 {
   const classIndex = lookup & Lookup.ClassMask;
   const entry = ready[classIndex];
   const at = (heap.entries + entry * Entry.Words) | 0;
-  // Entry 0, which ends the list, has no location. Nor has one whose slot was stolen.
+  // Entry 0, which ends each list, has no location. Neither has an entry whose slot was stolen.
   if (words[(at + Entry.Location) | 0] === 0 || (words[Header.Alert] | heap.unfinished) !== 0) return 0;
   const generation = words[at] & State.GenerationMask;
   ready[classIndex] = ~words[(at + Entry.Size) | 0];
@@ -32,7 +34,8 @@ export function allocateFast(heap: Heap, size: number): Handle | 0 {
   // The commit. A thread that dies before it leaves an idle entry that names its thread slot.
   words[at] = generation | State.Live;
   const handle = (((generation >>> State.GenerationShift) | (2 ** 20)) * 2 ** 32 + entry) as Handle;
-  // Again after the commit, for a thief at work: see `maintenance/steal.ts`.
+  // Another thread may have stolen this slot since the first check, so read the location again. See
+  // `maintenance/steal.ts`.
   if (words[(at + Entry.Location) | 0] > 0) return handle;
   heap.unfinished++;
   heap.unconfirmed = handle;
@@ -52,12 +55,12 @@ export function allocateInScopeFast(heap: Heap, scope: ScopeIndex, serial: numbe
   const at = (heap.entries + entry * Entry.Words) | 0;
   if (words[(at + Entry.Location) | 0] === 0) return 0;
   const generation = words[at] & State.GenerationMask;
-  // As `locked`. Nothing is called while the lock is held, so nothing can throw.
+  // This takes the lock as `locked` does. Nothing is called while it is held, so nothing can throw.
   if (Atomics.compareExchange(words, record, Lock.Free, id) !== Lock.Free) return 0;
   const isOpen = words[record + ScopeRow.Open] === serial;
   if (isOpen) {
-    // As `linkMember`. If the thread dies here, the lock's repair relinks the list, and whoever takes the idle entry
-    // back unlinks it.
+    // This links the entry as `linkMember` does. If the thread dies here, the lock's repair rebuilds the list, and the
+    // thread that reclaims the idle entry unlinks it.
     const after = words[record + ScopeRow.First];
     members[entry * Member.Words + Member.Scope] = scope;
     members[entry * Member.Words + Member.Before] = 0;
@@ -77,7 +80,8 @@ export function allocateInScopeFast(heap: Heap, scope: ScopeIndex, serial: numbe
   }
   if (!isOpen) return 0;
   const handle = (((generation >>> State.GenerationShift) | (2 ** 20)) * 2 ** 32 + entry) as Handle;
-  // As in `allocateFast`. It can be no helper: the call could overflow the stack before `unconfirmed` is set.
+  // This repeats the end of `allocateFast`. It cannot be a shared function, because that call could overflow the stack
+  // before `unconfirmed` is set.
   if (words[(at + Entry.Location) | 0] > 0) return handle;
   heap.unfinished++;
   heap.unconfirmed = handle;
@@ -102,7 +106,7 @@ export function putFast(heap: Heap, bytes: unknown): Handle | 0 {
   ready[classIndex] = ~words[(at + Entry.Size) | 0];
   heap.cacheLoad = (heap.cacheLoad - (lookup >> Lookup.CostShift)) | 0;
   words[(at + Entry.Size) | 0] = size;
-  // These three ordered accesses are those of `draft` and `publish`.
+  // This store, the load after it and the last store are ordered as in `draft` and `publish`, which say why.
   Atomics.store(words, at, state | State.PinnedOnly);
   let location = loadOnce(words, (at + Entry.Location) | 0);
   if (location <= 0) location = locateNew(heap, entry);
@@ -115,15 +119,16 @@ export function putFast(heap: Heap, bytes: unknown): Handle | 0 {
 }
 
 export const enum Released {
-  /** The handle is bad, the object is or was pinned by several, or the call needs `enter`. */
+  /** Nothing was freed: the handle is bad, the object is pinned or was pinned by several, or the call needs `enter`. */
   No,
   Yes,
-  /** And the cache has to be trimmed. */
+  /** The object is freed, and the thread cache now has to be trimmed. */
   OverBudget,
-  /** The object was large or in a scope. The call counts as unfinished until `finishRelease` has kept its entry. */
-  NotKept,
+  /** The object is freed, but it was large or in a scope. The call is unfinished until `finishRelease` has run. */
+  NotCached,
 }
 
+/** Frees an object that nobody pins, and puts its entry and slot in the thread cache. */
 export function releaseFast(heap: Heap, handle: Handle): Released {
   const { words, ready } = heap;
   if (typeof handle !== 'number' || !(handle >= 2 ** 52 && handle < 2 ** 53)) return Released.No;
@@ -137,7 +142,7 @@ export function releaseFast(heap: Heap, handle: Handle): Released {
   const size = words[(at + Entry.Size) | 0];
   if (size > heap.pageSize) {
     heap.unfinished++;
-    return Released.NotKept;
+    return Released.NotCached;
   }
   const lookup = ready[(size + 15 + Lookup.Start * 16) >> 4];
   const classIndex = lookup & Lookup.ClassMask;
@@ -149,7 +154,7 @@ export function releaseFast(heap: Heap, handle: Handle): Released {
 }
 
 export function finishRelease(heap: Heap, handle: Handle): void {
-  keep(heap, handle | 0);
+  cacheEntry(heap, handle | 0);
   trimCache(heap);
   heap.unfinished--;
 }
@@ -159,16 +164,16 @@ export function unmapFast(heap: Heap, handle: Handle): boolean {
   if (typeof handle !== 'number' || !(handle >= 2 ** 52 && handle < 2 ** 53)) return false;
   const { words, mappings } = heap;
   const entry = handle | 0;
-  const mapping = mappings[entry & (Limit.MappingBuckets - 1)];
+  const mapping = mappings.buckets[entry & Bucket.Mask];
   if (mapping === undefined || mapping.entry !== entry) return false;
   if (mapping.generation !== (handle * 2 ** -32) << State.GenerationShift) return false;
   if (mapping.depth !== 1 || mapping.isCopy || mapping.pin !== Pinned.Directly) return false;
   if ((words[Header.Alert] | heap.unfinished) !== 0) return false;
   // The commit, which publishes this thread's writes as `unpin` does.
   const state = Atomics.sub(words, (heap.entries + entry * Entry.Words) | 0, heap.threadSlot);
-  mappings[entry & (Limit.MappingBuckets - 1)] = mapping.next;
+  mappings.buckets[entry & Bucket.Mask] = mapping.next;
   mapping.depth = 0;
-  heap.mappingCount--;
+  mappings.count--;
   if ((state & State.StatusMask) !== State.PinnedOnly) return true;
   try {
     heap.unfinished++;

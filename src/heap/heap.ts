@@ -1,3 +1,7 @@
+/**
+ * One thread's access to a pool: its views of the buffer, and its private state. All of the thread's `Pool`s on one
+ * buffer share it. Recovery needs nothing that is stored here, so a thread can die without telling anybody.
+ */
 import type { Plan } from '../layout/header.js';
 import {
   Class,
@@ -19,58 +23,34 @@ import type { Geometry, SizeClass } from '../layout/size-classes.js';
 import { idOf, type ThreadTable } from '../sync/thread-table.js';
 import type { Locker } from '../sync/lock.js';
 import type { Registration } from '../sync/thread-slots.js';
+import { MappingTable } from './access/mapping-table.js';
+import { CachePolicy, Limit, Lookup } from './handles/cache-policy.js';
+import { SpareEntries } from './handles/spare-entries.js';
 import { IndexSet } from './index-set.js';
+import { CompactionDebt } from './pages/compaction-debt.js';
 import { RunTree } from './pages/run-tree.js';
 
-/** Node 20 allows no view over 4 GiB, so the pages are seen through windows of 2^26 locations, 1 GiB. */
+/** Node 20 allows no view larger than 4 GiB, so the pages are seen through windows of 2^26 locations, or 1 GiB. */
 export const enum Window {
   Shift = 26,
   Mask = 0x3ffffff,
 }
 
-export const enum Limit {
-  /** The most slots that one refill takes. */
-  Batch = 256,
-  /** The most entries without a slot that a thread keeps. */
-  Spare = 2048,
-  /** The buckets of a thread's table of mappings. */
-  MappingBuckets = 2 ** 8,
-  /** The most that a thread's cache may cost. A slot above a page costs more, so none is kept. */
-  Budget = 0x100000,
-}
-
-/** The second part of `Heap.ready`. */
-export const enum Lookup {
-  /** From here, at `(size + 15) >> 4`: the size's class, and above it that class's cost. */
-  Start = 300,
-  ClassMask = 511,
-  CostShift = 9,
-}
-
-/** Names a pin for `unpin`: `Pinned.Directly`, or a place in the thread's pin list, counted from 1. */
-export type Pin = number;
-
-/** One thread's open views of one object. */
-export interface Mapping {
-  readonly entry: EntryIndex;
-  readonly generation: number;
-  readonly pin: Pin;
-  readonly location: Location;
-  readonly view: Uint8Array;
-  readonly isCopy: boolean;
-  writable: boolean;
-  /** Calls of `map` that await their `unmap`. */
-  depth: number;
-  next: Mapping | undefined;
-}
-
 /**
- * One thread's hold on a pool: its views of the buffer, and what it keeps to itself. All of the
- * thread's `Pool`s on that buffer share it. No private field is needed to clean up after the thread.
+ * Each group of changing state has one owner. Most groups are objects of their own. The others are flat fields, because
+ * `malloc` and `free` use them, and a further load in those is measurable. Only the files named here may write them.
+ *
+ * | state                               | written by                                                                |
+ * | ----------------------------------- | ------------------------------------------------------------------------- |
+ * | `unfinished`, `committed`           | `call-guard.ts`; the paths that inline a guard; the body of a transaction |
+ * | `ready`, `cacheLoad`, `cacheBudget` | `handles/thread-cache.ts`, and its inlined copy in `fast-path.ts`         |
+ * | `unconfirmed`                       | `handles/objects.ts`, and its inlined copy in `fast-path.ts`              |
+ * | `lacksLivenessId`, `hasLeft`        | `pool/attachment.ts`; `pool/housekeeping.ts` clears the first             |
+ * | `freesForRelease`                   | `maintenance/release.ts`                                                  |
  */
 export class Heap implements Locker {
   readonly words: Int32Array;
-  /** `layout.entries` and `layout.pageRecords`, one load nearer. */
+  /** These two repeat fields of `layout`, which saves a load at each use. */
   readonly entries: number;
   readonly pageRecords: number;
   readonly maxObjects: number;
@@ -83,53 +63,37 @@ export class Heap implements Locker {
   readonly id: number;
 
   /**
-   * Raised while a call has work half done. If it is not 0 when a call begins, an exception cut an
-   * earlier one short (or a dead thread was met), and the thread first recovers.
+   * The number of call guards that are open. If it is not 0 when a call begins, then an exception cut an earlier call
+   * short, or this thread came across a dead one. The thread then runs recovery first.
    */
   unfinished: number = 0;
   /** Whether the `transaction` in progress has made its change. */
   committed: boolean = false;
-  /** 1 while nobody could prove this thread dead for want of a liveness id, which each call then looks for. */
+  /** It is 1 while this thread has no liveness id, so that nobody could prove it dead. Each call tries to get one. */
   lacksLivenessId: number = 0;
-  /** Whether the thread has given up this thread slot. */
+  /** Whether the thread has given up its thread slot. */
   hasLeft: boolean = false;
-
-  /**
-   * The thread cache: for each class, the first of a list of entries that each have a slot. A `Lookup`
-   * table follows, because each further array would cost the fast path its own checks.
-   */
-  readonly ready: Int32Array;
-  /** What one cached slot of each class counts against `cacheBudget`. */
-  readonly cost: Int32Array;
-  /** The budget while the pool is not short of pages. */
-  readonly fullBudget: number;
-  cacheBudget: number;
-  /** For each class, how many refills it has had since its last flush. */
-  readonly streak: Int32Array;
-  cacheLoad: number = 0;
-  /** The class at which the next trim starts. */
-  trimCursor: number = 0;
-  /** Entries that this thread has taken and that have no slot. */
-  readonly spare: Int32Array = new Int32Array(Limit.Spare + 2 * Limit.Batch);
-  readonly maxSpare: number;
-  spareCount: number = 0;
-
-  /** The pages that this thread has taken since it last thought of compaction, and the work that it owes for them. */
-  pagesOpened: number = 0;
-  sweepDebt: number = 0;
-  /** While this is set, the pages that this thread frees count as long disused. */
-  freesForRelease: boolean = false;
-  /** Before when this thread trusts `Alert.Swept`, and the calls that it has made under `Alert.NoCaching`. */
-  nextSweepAt: number = 0;
-  callsSinceSweep: number = 0;
-  /** An object that has no slot yet, and whose handle nobody will get if the call throws. */
+  /** The handle of a new object whose slot was stolen. If the call throws, recovery frees that object. */
   unconfirmed: number = 0;
 
-  readonly mappings: (Mapping | undefined)[] = Array.from({ length: Limit.MappingBuckets }, (): undefined => undefined);
-  mappingCount: number = 0;
+  /**
+   * The thread cache: for each class, the head of a list of entries that each have a slot. The `Lookup` table follows
+   * in the same array, because each further array would cost the fast path its own bounds checks.
+   */
+  readonly ready: Int32Array;
+  /** The sum of the costs of the cached slots. */
+  cacheLoad: number = 0;
+  /** The cache is trimmed when its load exceeds this. */
+  cacheBudget: number;
+  readonly cachePolicy: CachePolicy;
+  readonly spares: SpareEntries;
+  readonly mappings: MappingTable = new MappingTable();
+  readonly compactionDebt: CompactionDebt = new CompactionDebt();
+  /** While this is set, the pages that this thread frees can go back to the system at once. */
+  freesForRelease: boolean = false;
 
   readonly buffer: SharedArrayBuffer;
-  /** The header again, for its 64-bit words. */
+  /** A second view of the header, for its 64-bit words. */
   readonly counters: BigInt64Array;
   readonly windows: Uint8Array[] = [];
   readonly settings: Settings;
@@ -164,12 +128,9 @@ export class Heap implements Locker {
     this.id = idOf(registration.threadSlot, registration.generation);
 
     this.ready = new Int32Array(Lookup.Start + geometry.indexBySize.length);
-    this.fullBudget = this.cacheBudget = Math.min(Limit.Budget, settings.capacity / 256) | 0;
-    // No thread can take entries from another, so the shares of all thread slots add up to less than a twentieth.
-    const entries = Math.floor(settings.maxObjects / 32 / Math.max(4, registration.threadSlot) ** 1.5);
-    this.maxSpare = Math.min(Limit.Spare, entries >> 2);
-    this.cost = new Int32Array(geometry.byIndex.length);
-    this.streak = new Int32Array(geometry.byIndex.length);
+    this.cachePolicy = new CachePolicy(plan, registration.threadSlot, this.ready);
+    this.cacheBudget = this.cachePolicy.fullBudget;
+    this.spares = new SpareEntries(this.cachePolicy.spareLimit, 2 * Limit.Batch);
 
     this.buffer = threads.words.buffer as SharedArrayBuffer;
     this.counters = new BigInt64Array(this.buffer, 0, Header.Name / 2);
@@ -193,19 +154,6 @@ export class Heap implements Locker {
     this.name = settings.name;
     this.lockTimeoutMs = settings.lockTimeoutMs;
     this.repair = (lock: number): void => repair(this, lock);
-    this.raiseCosts(({ size }: SizeClass): number => Math.max(size, this.fullBudget / (entries - this.maxSpare)));
-  }
-
-  /** The cache must be empty. */
-  raiseCosts(costOf: (sizeClass: SizeClass) => number): void {
-    const { byIndex, indexBySize } = this.geometry;
-    byIndex.forEach((sizeClass: SizeClass, index: number): void => {
-      const cost = sizeClass.size > this.pageSize ? Infinity : Math.ceil(costOf(sizeClass));
-      this.cost[index] = Math.max(this.cost[index], Math.min(2 * Limit.Budget, cost));
-    });
-    indexBySize.forEach((index: number, units: number): void => {
-      this.ready[Lookup.Start + units] = (this.cost[index] << Lookup.CostShift) | index;
-    });
   }
 
   entryRecord(entry: EntryIndex): number {
@@ -216,12 +164,12 @@ export class Heap implements Locker {
     return (this.pageRecords + Math.imul(page, Page.Words)) | 0;
   }
 
-  /** Also the class's lock, which is its first word. */
+  /** The index of a class's record. Its first word is the class's lock, so this also names that lock. */
   classRecord(sizeClass: SizeClass): number {
     return this.layout.classes + sizeClass.index * Class.Words;
   }
 
-  /** Also the scope's lock. */
+  /** The index of a scope's record. Its first word is the scope's lock, so this also names that lock. */
   scopeRecord(scope: ScopeIndex): number {
     return this.layout.scopes + scope * ScopeRow.Words;
   }
@@ -238,13 +186,13 @@ export class Heap implements Locker {
     return this.words[this.pageRecord(page) + Page.Owner] >>> Owner.Shift;
   }
 
-  /** The class of a page, or `undefined` if it is free. Stable only under that class's lock. */
+  /** The class of a page, or `undefined` if it is free. The answer stays true only under that class's lock. */
   classOfPage(page: PageIndex): SizeClass | undefined {
     const owner = this.words[this.pageRecord(page) + Page.Owner];
     return owner === 0 ? undefined : this.geometry.byIndex[owner & Owner.ClassMask];
   }
 
-  /** `word` is a size, with or without its flags. */
+  /** The class for a size word, which is a size with or without its `Size` flags. */
   classOfSize(word: number): SizeClass {
     return this.geometry.byIndex[this.classIndexOf(word)];
   }

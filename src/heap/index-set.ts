@@ -54,7 +54,7 @@ export class IndexSet {
     }
   }
 
-  /** The lowest block above `block` that has a member, or -1. With -1, the lowest of all. */
+  /** The lowest block above `block` that has a member, or -1 if there is none. Pass -1 to search from the start. */
   nextBlock(block: number): number {
     const words = this.#words;
     const levels = this.#levels;

@@ -1,12 +1,11 @@
 /**
- * The invariant check. It holds every lock, so pages, slots and locations stand still; states go on
- * changing in other threads' fast paths, and are judged only if they are the same a moment later.
+ * Checks the pool's invariants. It holds every lock, so pages, slots and locations cannot change. Other threads' fast
+ * paths still change entries' states, so a fault in a state counts only if a second read finds the same state.
  */
 import { corrupt } from '../errors.js';
 import { hasHandle } from '../layout/handle.js';
 import type { Heap } from '../heap/heap.js';
 import type { IndexSet } from '../heap/index-set.js';
-import { allMappings, mappingOf } from '../heap/access/mappings.js';
 import { chainLength, freeFrom, pageCount } from '../heap/pages/page-allocator.js';
 import { isPinned, Pinned } from '../heap/access/pins.js';
 import { firstOnList, slotBitsOf, slotNumber } from '../heap/pages/zspages.js';
@@ -38,12 +37,12 @@ function findFault(heap: Heap): Fault {
   if (pageTop >>> 0 > pageCount(heap)) return `the highest page, ${pageTop}, is outside the pool`;
   if (entryTop >>> 0 > heap.maxObjects) return `the highest entry, ${entryTop}, is outside the table`;
   if (heap.threads.top >>> 0 > heap.settings.maxThreads) return 'the highest thread slot is outside the table';
-  // The slots that entries point at, laid out as the pool's own bits of empty slots.
+  // A bit for each slot that an entry points at, in the same layout as the pool's bits for empty slots.
   const taken = new Int32Array((pageTop + 1) * heap.layout.slotWordsPerPage);
   return checkPages(heap) ?? checkEntries(heap, taken) ?? checkClasses(heap, taken) ?? checkThread(heap);
 }
 
-/** Whether a set holds just the indexes up to `top` that `isFree` picks, and leads to each of them. */
+/** Checks that a set holds exactly the indexes up to `top` that `isFree` accepts, and that a search finds each one. */
 function checkSet(what: string, set: IndexSet, top: number, isFree: (index: number) => boolean, used: number): Fault {
   let free = 0;
   let block = -1;
@@ -132,16 +131,16 @@ function checkState(heap: Heap, entry: EntryIndex): Fault {
   } else if ((state & State.StatusMask) === State.Idle) {
     if (threadSlot === 0 && location !== 0) fault = 'is free but has a slot';
   } else if (location === 0) {
-    // It may be an object that was being made as its slot was stolen.
+    // An object can lack a slot only if the slot was stolen while the object was being made.
     if (words[Header.SlotsStolen] === 0) fault = 'is an object with no slot';
-  } else if (threadSlot === heap.threadSlot && mappingOf(heap, entry)?.pin !== Pinned.Directly) {
+  } else if (threadSlot === heap.threadSlot && heap.mappings.find(entry)?.pin !== Pinned.Directly) {
     fault = 'is pinned by this thread, which has not mapped it';
   } else {
     const size = Atomics.load(words, at + Entry.Size);
     const fits = size >= 0 && fitsSlot(heap, size, heap.pageOf(location));
     // Another thread's `malloc` may show its state before its size.
     if (!fits && (size >= 0 || isAlone(heap))) fault = `has size ${size}, which is not of its slot's class`;
-    // Among several threads, one may be about to end it.
+    // If other threads are attached, one of them may be about to free it.
     else if (!hasHandle(state) && isAlone(heap) && !isPinned(heap, entry, state))
       fault = 'was freed but keeps its slot';
   }
@@ -253,12 +252,12 @@ function checkZspage(heap: Heap, sizeClass: SizeClass, zspage: PageIndex, taken:
   return words[heap.pageRecord(zspage) + Page.Used] === used ? undefined : `does not count its ${used} objects`;
 }
 
-/** What this thread keeps to itself must be just what the shared words say it keeps. */
+/** Checks that this thread's cache and mappings agree with the shared words. */
 function checkThread(heap: Heap): Fault {
   const { words } = heap;
   const isOwn = (entry: EntryIndex): boolean =>
     (words[heap.entryRecord(entry) + Entry.State] & ~State.GenerationMask) === heap.threadSlot;
-  let unlisted = -heap.spareCount;
+  let unlisted = -heap.spares.count;
   for (let entry = words[Header.EntryTop]; entry > 0; entry--) if (isOwn(entry)) unlisted++;
   for (const sizeClass of heap.geometry.classes) {
     for (let entry = heap.ready[sizeClass.index]; entry !== 0; entry = ~words[heap.entryRecord(entry) + Entry.Size]) {
@@ -274,7 +273,7 @@ function checkThread(heap: Heap): Fault {
     }
   }
   if (unlisted !== 0) return `${unlisted} entries name this thread but are not in its cache`;
-  for (const { entry, location } of allMappings(heap)) {
+  for (const { entry, location } of heap.mappings.all()) {
     const at = heap.entryRecord(entry);
     if (!isPinned(heap, entry, Atomics.load(words, at + Entry.State))) return `entry ${entry} is mapped but not pinned`;
     if (words[at + Entry.Location] !== location) return `entry ${entry} has moved while mapped`;

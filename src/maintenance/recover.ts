@@ -2,10 +2,10 @@
  * Gives back what a dead thread held: locks, pins, cached slots, entries, scopes and its thread slot. A thread whose
  * own call was cut short by an exception cleans up after itself in the same way.
  */
-import { guard } from '../heap/call-guard.js';
-import { limitSpares } from '../heap/handles/thread-cache.js';
+import { guard, markRecovered } from '../heap/call-guard.js';
+import { limitSpares, resetCache } from '../heap/handles/thread-cache.js';
 import type { Heap } from '../heap/heap.js';
-import { allMappings, mappingOf, retire } from '../heap/access/mappings.js';
+import { writeBackAndRemove } from '../heap/access/mappings.js';
 import { leaveScope } from '../heap/scopes/members.js';
 import { endUnconfirmed } from '../heap/handles/objects.js';
 import { pinListOf, Pinned, freeIfUnpinned } from '../heap/access/pins.js';
@@ -19,13 +19,13 @@ import { locked, repairIfAbandoned } from '../sync/lock.js';
 import { pause } from '../sync/thread-slots.js';
 
 /**
- * Cleans up after every thread known to be dead, and returns how many. With `self`, also after this
- * thread's unfinished calls; that is only for the start of a call, when it has no draft and no pin
- * but its mappings.
+ * Cleans up after every thread known to be dead, and returns how many. With `self`, it also cleans up after this
+ * thread's unfinished calls. That is safe only at the start of a call, when the thread has no draft, and no pins other
+ * than its mappings.
  */
 export function recover(heap: Heap, self: boolean): number {
   const count = guard(heap, recoverAll, heap, self);
-  if (self) heap.unfinished = 0;
+  if (self) markRecovered(heap);
   return count;
 }
 
@@ -37,11 +37,12 @@ function recoverAll(heap: Heap, self: boolean): number {
       const ownership = threadSlot === heap.threadSlot ? undefined : threads.probe(threadSlot);
       const resumed = ownership?.phase === Phase.Recovering && ownership.holder === heap.id;
       if (ownership === undefined || (ownership.phase !== Phase.Dead && !resumed)) continue;
-      // The owner word makes this thread the only recovering thread. If it dies, `probe` marks the thread slot dead again.
+      // Only one thread can replace the owner word, so only one recovers this thread slot. If that thread dies too,
+      // `probe` marks the thread slot dead again.
       const recovery: Ownership = { phase: Phase.Recovering, generation: ownership.generation, holder: heap.id };
       if (threads.replace(threadSlot, ownership, recovery)) recoveries.set(threadSlot, recovery);
     }
-    if (self) forgetCache(heap);
+    if (self) resetPrivateState(heap);
     repairAbandonedLocks(heap);
     if (self || recoveries.size > 0) {
       Atomics.add(heap.words, Header.Recoveries, 1);
@@ -51,7 +52,7 @@ function recoverAll(heap: Heap, self: boolean): number {
       closeScopesOf(heap, threadSlots, true);
     }
   } catch (error) {
-    // Leave them to the next recovering thread, since this thread may not call again.
+    // This thread may never call again, so let any other thread take over these recoveries.
     for (const [threadSlot, recovery] of recoveries) threads.markDead(threadSlot, recovery);
     throw error;
   }
@@ -80,16 +81,14 @@ function repairAbandonedLocks(heap: Heap): void {
   for (const sizeClass of heap.geometry.classes) repairIfAbandoned(heap, heap.classRecord(sizeClass));
 }
 
-/** The private lists may be half changed. The sweep finds their entries by the thread slot. */
-function forgetCache(heap: Heap): void {
-  // These lost their last user to an `unmap` that failed. The sweep removes their pins.
-  for (const mapping of allMappings(heap)) if (mapping.depth === 0) retire(heap, mapping);
-  heap.ready.fill(0, 0, heap.cost.length);
-  heap.cacheLoad = 0;
-  heap.spareCount = 0;
+/** Drops the private state that an unfinished call may have left half changed. `reclaim` then finds what it held. */
+function resetPrivateState(heap: Heap): void {
+  // A mapping of depth 0 is left over from an `unmap` that failed. `reclaim` removes its pin.
+  for (const mapping of heap.mappings.all()) if (mapping.depth === 0) writeBackAndRemove(heap, mapping);
+  resetCache(heap);
 }
 
-/** One sweep of the handle table, for all that names these thread slots. */
+/** Sweeps the handle table once, and reclaims every cached entry and pin that names one of these thread slots. */
 function reclaim(heap: Heap, threadSlots: readonly ThreadSlot[]): void {
   const { words } = heap;
   const isLost = new Uint8Array(State.ThreadSlotMask + 1);
@@ -97,7 +96,8 @@ function reclaim(heap: Heap, threadSlots: readonly ThreadSlot[]): void {
     isLost[threadSlot] = 1;
     clearPinList(heap, threadSlot);
   }
-  // This load also keeps the reads below after the stores above, so no pinned-only object is left to a pin that is gone.
+  // This atomic load also orders the reads below after the stores above. Otherwise a freed object could go on waiting
+  // for a pin that is gone.
   const top = Atomics.load(words, Header.EntryTop);
   for (let entry = 1; entry <= top; entry++) {
     const at = heap.entryRecord(entry) + Entry.State;
@@ -106,11 +106,11 @@ function reclaim(heap: Heap, threadSlots: readonly ThreadSlot[]): void {
     const threadSlot = state & State.ThreadSlotMask;
     const status = state & State.StatusMask;
     if (isLost[threadSlot] === 0) {
-      // The dead thread may have been the last to unpin this pinned-only object, or the one that made it.
+      // The dead thread may have revoked this object's handle or removed its last pin, and died before freeing it.
       if (status === State.PinnedOnly) freeIfUnpinned(heap, entry);
     } else if (status === State.Idle) {
-      takeBack(heap, entry);
-    } else if (threadSlot !== heap.threadSlot || mappingOf(heap, entry)?.pin !== Pinned.Directly) {
+      reclaimIdleEntry(heap, entry);
+    } else if (threadSlot !== heap.threadSlot || heap.mappings.find(entry)?.pin !== Pinned.Directly) {
       Atomics.sub(words, at, threadSlot);
       freeIfUnpinned(heap, entry);
     }
@@ -118,15 +118,15 @@ function reclaim(heap: Heap, threadSlots: readonly ThreadSlot[]): void {
 }
 
 function clearPinList(heap: Heap, threadSlot: ThreadSlot): void {
-  const places = pinListOf(heap, threadSlot);
-  for (let place = heap.words[heap.threads.record(threadSlot) + Thread.PinCount]; place > 0; place--) {
-    const isMapped = threadSlot === heap.threadSlot && mappingOf(heap, heap.words[places + place])?.pin === place;
-    if (!isMapped) Atomics.store(heap.words, places + place, 0);
+  const list = pinListOf(heap, threadSlot);
+  for (let index = heap.words[heap.threads.record(threadSlot) + Thread.PinCount]; index > 0; index--) {
+    const isMapped = threadSlot === heap.threadSlot && heap.mappings.find(heap.words[list + index])?.pin === index;
+    if (!isMapped) Atomics.store(heap.words, list + index, 0);
   }
 }
 
-/** Makes a lost idle entry one of this thread's spares, and frees its slot if it has one. */
-function takeBack(heap: Heap, entry: EntryIndex): void {
+/** Makes an idle entry that a dead thread had cached one of this thread's spares, and frees its slot if it has one. */
+function reclaimIdleEntry(heap: Heap, entry: EntryIndex): void {
   const { words } = heap;
   const at = heap.entryRecord(entry);
   // If this thread dies in turn, its own recovery finds the entry.
@@ -138,7 +138,7 @@ function takeBack(heap: Heap, entry: EntryIndex): void {
     if (guess !== undefined) locked(heap, heap.classRecord(guess), (): void => freeSlot(heap, guess, at), undefined);
     location = Atomics.load(words, at + Entry.Location);
   }
-  heap.spare[heap.spareCount++] = entry;
+  heap.spares.push(entry);
   limitSpares(heap);
 }
 

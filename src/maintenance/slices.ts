@@ -1,7 +1,8 @@
 /**
- * Compaction in bounded slices, so that no call has to sweep the whole table. It begins when half of the reserve of free
- * pages is gone. Each thread then sweeps in proportion to the pages that it takes, at a pace that ends the sweep within
- * another quarter of the reserve. The stage and the cursor are only advice: a race repeats or skips a little work.
+ * Compacts in bounded slices, so that no call has to sweep the whole handle table. It begins when the free pages fall
+ * to half of the low watermark. Each thread then sweeps in proportion to the pages that it takes, at a pace that ends
+ * the sweep before they fall to a quarter. The shared stage and cursor have no lock, since a race only repeats or skips
+ * a little work.
  */
 import type { Heap } from '../heap/heap.js';
 import { lowWatermark, pagesFree } from '../heap/pages/page-allocator.js';
@@ -30,18 +31,18 @@ export function isSliced(heap: Heap): boolean {
   return heap.pageCount >= SLICED_FROM_PAGES;
 }
 
-/** Does this thread's share, if the pool is short of pages. The caller holds no class's lock. */
+/** Does this thread's share of the sweep, if the pool is short of pages. The caller holds no class's lock. */
 export function compactAhead(heap: Heap): void {
-  if (heap.pagesOpened > 0) {
-    const reserve = lowWatermark(heap);
+  const debt = heap.compactionDebt;
+  if (debt.hasNewPages) {
+    const watermark = lowWatermark(heap);
     const top = heap.words[Header.EntryTop];
-    const isDue = isSliced(heap) && wantsSlice(heap, reserve / 2);
-    heap.sweepDebt = isDue ? Math.min(top, heap.sweepDebt + Math.ceil((4 * heap.pagesOpened * top) / reserve)) : 0;
-    heap.pagesOpened = 0;
+    if (isSliced(heap) && wantsSlice(heap, watermark / 2)) debt.charge((4 * top) / watermark, top);
+    else debt.cancel();
   }
-  for (let count = 0; count < SLICES_PER_CALL && heap.sweepDebt > 0; count++) {
-    heap.sweepDebt -= slice(heap, { objectsMoved: 0, pagesFreed: 0 }, heap.sweepDebt);
-    if (heap.words[Header.SliceStage] === Stage.Idle) heap.sweepDebt = 0;
+  for (let count = 0; count < SLICES_PER_CALL && debt.entries > 0; count++) {
+    const swept = slice(heap, { objectsMoved: 0, pagesFreed: 0 }, debt.entries);
+    debt.pay(heap.words[Header.SliceStage] === Stage.Idle ? debt.entries : swept);
   }
 }
 
@@ -92,7 +93,7 @@ function markSome(heap: Heap, mover: Mover): boolean {
     marked += pages;
     if (gain > most) [most, best] = [gain, sizeClass];
   }
-  // Much more than the reserve would be too many moves for the sweep's pace.
+  // Marking many more pages than the low watermark would need more moves than the sweep's pace allows.
   if (most === 0 || marked >= 1.5 * lowWatermark(heap)) return false;
   const before = drainingOf(best);
   mover.mark(best);

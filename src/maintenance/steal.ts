@@ -1,10 +1,11 @@
 /**
- * Takes the slots out of other threads' caches, for an allocation that would otherwise fail. Those threads may sleep
- * for ever, and one cached slot can hold a whole zspage. Their entries stay theirs, with no location.
+ * Steals the slots in other threads' caches, for an allocation that would otherwise fail. Those threads may sleep for
+ * ever, and one cached slot can hold a whole zspage. The entries stay in their caches, with no location.
  *
- * A thief flags a location and then reads the state. An owner writes the state and then reads the location, so one of
- * the two sees the other. `malloc` does so with plain accesses, which a processor may reorder for some nanoseconds, so
- * the thief lets microseconds pass between its two steps. If even that fails, `locate` finds the object a slot.
+ * The stealing thread flags a location and then reads the state. The cache's owner writes the state and then reads the
+ * location, so one of the two sees the other. `malloc` uses plain accesses, which a processor may reorder for some
+ * nanoseconds, so the stealing thread waits microseconds between its two steps. If even that fails, `locate` finds the
+ * object a new slot.
  */
 import type { Heap } from '../heap/heap.js';
 import { countVacated, vacateSlot } from '../heap/pages/zspages.js';
@@ -16,8 +17,26 @@ import { Lock, locked } from '../sync/lock.js';
 
 const SLOTS_PER_HOLD = 256;
 const PAUSE_LOADS = 2000;
-/** A `free` that began before the alert may cache one slot, so a full pool still spends this share of its time on searches. */
+/**
+ * A `free` that began before the alert may still cache one slot. So a thread in a full pool repeats its search, for at
+ * most this share of its time.
+ */
 const SHARE_OF_TIME = 1 / 50;
+
+/** What one thread remembers of its last search. */
+interface History {
+  /** Until this time the thread trusts `Alert.Swept`, and does not search again. */
+  nextSearchAt: number;
+  /** The calls that it has made under `Alert.NoCaching` since then. */
+  slowCalls: number;
+}
+
+const histories = new WeakMap<Heap, History>();
+
+function historyOf(heap: Heap): History {
+  if (!histories.has(heap)) histories.set(heap, { nextSearchAt: 0, slowCalls: 0 });
+  return histories.get(heap) as History;
+}
 
 interface Batch {
   readonly sizeClass: SizeClass;
@@ -32,28 +51,29 @@ export function stealSlots(heap: Heap): boolean {
   const { words } = heap;
   const start = now();
   if (!hasOtherThreads(heap)) return false;
-  if (words[Header.Alert] & Alert.Swept && start < heap.nextSweepAt) return true;
+  if (words[Header.Alert] & Alert.Swept && start < historyOf(heap).nextSearchAt) return true;
   const sweeper = heap.threadSlot << Alert.SweeperShift;
   changeAlert(heap, (alert) => (alert & ~Alert.SweeperMask) | Alert.NoCaching | sweeper);
-  heap.callsSinceSweep = 0;
+  historyOf(heap).slowCalls = 0;
   const batches = new Map<SizeClass, Batch>();
   for (let entry = Atomics.load(words, Header.EntryTop); entry > 0; entry--) {
     const sizeClass = cachedClass(heap, entry, words[heap.entryRecord(entry) + Entry.State]);
-    // A large slot is never kept beyond a call.
+    // A slot larger than a page leaves the cache before its call ends.
     if (sizeClass === undefined || sizeClass.size > heap.pageSize) continue;
     const batch = batches.get(sizeClass) ?? { sizeClass, entries: [] };
     batches.set(sizeClass, batch);
     if (batch.entries.push(entry) === SLOTS_PER_HOLD) locked(heap, heap.classRecord(sizeClass), steal, batch);
   }
   for (const batch of batches.values()) locked(heap, heap.classRecord(batch.sizeClass), steal, batch);
-  // Another thread may have emptied slots that this search no longer saw, and be about to free their pages.
+  // Another thread may have emptied slots before this search reached them, and be about to free their pages. Taking
+  // each busy lock waits for that.
   for (const sizeClass of heap.geometry.classes) {
     const lock = heap.classRecord(sizeClass);
     if (Atomics.load(words, lock) !== Lock.Free) locked(heap, lock, (): void => {}, undefined);
   }
   // If the thread dies before this, the next thread in need searches for itself.
   changeAlert(heap, (alert) => ((alert & Alert.SweeperMask) === sweeper ? alert | Alert.Swept : alert));
-  heap.nextSweepAt = start + (now() - start) / SHARE_OF_TIME;
+  historyOf(heap).nextSearchAt = start + (now() - start) / SHARE_OF_TIME;
   return true;
 }
 
@@ -63,10 +83,13 @@ function changeAlert({ words }: Heap, change: (alert: number) => number): void {
   while (Atomics.compareExchange(words, Header.Alert, alert, change(alert)) !== alert);
 }
 
-/** Counts a call under `Alert.NoCaching`, and lowers that once such slow calls have cost about as much as another search would. */
+/**
+ * Counts a call that `Alert.NoCaching` has slowed. Once such calls have cost about as much as another search would, it
+ * lowers the alert.
+ */
 export function countSlowCall(heap: Heap): void {
-  if (++heap.callsSinceSweep < 64 + (heap.words[Header.EntryTop] >> 5)) return;
-  heap.callsSinceSweep = 0;
+  if (++historyOf(heap).slowCalls < 64 + (heap.words[Header.EntryTop] >> 5)) return;
+  historyOf(heap).slowCalls = 0;
   Atomics.and(heap.words, Header.Alert, ~(Alert.NoCaching | Alert.Swept | Alert.SweeperMask));
 }
 
@@ -94,7 +117,7 @@ function steal(heap: Heap, { sizeClass, entries }: Batch): void {
     const at = heap.entryRecord(entry) + Entry.Location;
     const location = words[at] & Moving.LocationMask;
     const isIdle = (stateOf(entry) & State.StatusMask) === State.Idle;
-    // The commit.
+    // The commit. If the owner has allocated from the entry meanwhile, the slot stays and only the flag is cleared.
     Atomics.store(words, at, isIdle ? 0 : location);
     if (isIdle) countVacated(heap, sizeClass, vacateSlot(heap, sizeClass, location), 1);
   }

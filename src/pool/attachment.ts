@@ -2,7 +2,7 @@
 import { headerOf, readPlan } from '../layout/header.js';
 import { guard, requestRecovery } from '../heap/call-guard.js';
 import { Heap } from '../heap/heap.js';
-import { allMappings, close } from '../heap/access/mappings.js';
+import { close } from '../heap/access/mappings.js';
 import { closeScopesOf } from '../heap/scopes/lifecycle.js';
 import { Alert, Header, Thread } from '../layout/words.js';
 import { needsLivenessId } from '../platform/death-proof.js';
@@ -100,7 +100,7 @@ export function detach(attachment: Attachment): void {
   }
   let phase = Phase.Dead as Phase.Dead | Phase.Vacant;
   // This is outside the `try`, because the user must hear of a failure to write a mapping's private copy back.
-  for (const mapping of allMappings(heap)) close(heap, mapping);
+  for (const mapping of heap.mappings.all()) close(heap, mapping);
   try {
     guard(heap, closeOwnScopes, enter(heap), undefined);
     if (flushCache(enter(heap)).unfinished === 0) phase = Phase.Vacant;

@@ -167,7 +167,7 @@ export class Pool {
     if (released === Released.Yes) return;
     if (released === Released.No) return releaseSlowly(heap, handle);
     try {
-      if (released === Released.NotKept) finishRelease(heap, handle);
+      if (released === Released.NotCached) finishRelease(heap, handle);
       else trimExcess(heap);
     } catch {
       // The object is freed, so the call must not fail. A later call finishes, or reports why it cannot.

@@ -12,8 +12,8 @@ import {
   closeScope,
   idOfScope,
   isOpen,
-  keepOut,
-  Kept,
+  removeFromScope,
+  Removal,
   openScope,
   type NewMember,
   type ScopeName,
@@ -95,9 +95,9 @@ class Joined implements JoinedScope {
   keep(handle: Handle): void {
     const heap = this.#open();
     if (typeof handle !== 'number') throw invalidHandle(heap, handle);
-    const kept = guard(heap, keepOut, heap, { ...this.#name, handle });
-    if (kept === Kept.Closed) throw closed(heap, this.#id);
-    if (kept === Kept.NoMember) {
+    const removal = guard(heap, removeFromScope, heap, { ...this.#name, handle });
+    if (removal === Removal.Closed) throw closed(heap, this.#id);
+    if (removal === Removal.NoMember) {
       throw new ZsmallocError(
         'ERR_ZS_INVALID_HANDLE',
         `${handle} is not in scope ${this.#id}: it was freed or kept already, or was made outside it.`,

@@ -104,7 +104,7 @@ function reserveInFullPool(heap: Heap, size: number): number {
   drain(heap);
   word = reserveSlot(heap, size);
   // Neither compaction nor stealing frees handles.
-  if (word >= 0 || heap.spareCount === 0) return word;
+  if (word >= 0 || heap.spares.count === 0) return word;
   word = compactAndReserve(heap, size);
   if (word >= 0 || !stealSlots(heap)) return word;
   word = reserveSlot(heap, size);
@@ -134,7 +134,7 @@ export function outOfMemory(heap: Heap, size: number): ZsmallocError {
 function describeShortage(heap: Heap, size: number): string {
   const { words, maxObjects, settings } = heap;
   if (size > settings.capacity) return `it holds ${settings.capacity} in all. Raise capacity.`;
-  if (heap.spareCount === 0 && words[Header.EntriesTaken] === maxObjects)
+  if (heap.spares.count === 0 && words[Header.EntriesTaken] === maxObjects)
     return `all ${maxObjects} handles are taken. Free objects, or raise maxObjects.`;
   return (
     `${words[Header.PagesUsed]} of ${pageCount(heap)} pages are in use after compaction, and this size needs ` +

@@ -298,7 +298,7 @@ export const SCENARIOS = {
     threads: [(pool, _, step, lib) => releaseAll(lib, pool, step), putSome(200), watchOften],
     verify: (pool, objects, values) => assertIntact(pool, [...objects, ...values[1]]),
   },
-  "a thief of cached slots against their owner's malloc": {
+  "stealing cached slots against their owner's malloc": {
     options,
     longestBurst: 12,
     setUp: (pool) => void Array.from({ length: 255 }, () => pool.malloc(4096)),

@@ -19,7 +19,7 @@ function startOf(location: Location): number {
   return (location & Window.Mask) << 4;
 }
 
-/** How many of a slot's first `size` bytes lie together. */
+/** How many of a slot's first `size` bytes are contiguous in the buffer. */
 export function firstPart(heap: Heap, location: Location, size: number): number {
   const space = heap.pageSize - heap.offsetInPage(location);
   if (size <= space) return size;
@@ -27,7 +27,10 @@ export function firstPart(heap: Heap, location: Location, size: number): number 
   return Math.min(size, space + (adjacentPages(heap, heap.pageOf(location), run, size - space) - 1) * heap.pageSize);
 }
 
-/** The adjacent pages from `page`, whose known run is `run`, counted until those after it hold `wanted` bytes. */
+/**
+ * Counts the adjacent pages of a chain from `page`, starting with the `run` that its record knows of. It stops once the
+ * pages after the first hold `wanted` bytes.
+ */
 function adjacentPages(heap: Heap, page: PageIndex, run: number, wanted: number): number {
   const { words } = heap;
   let count = run;
@@ -74,7 +77,10 @@ function realigned(source: Uint8Array, offset: number): Uint8Array {
   return new Uint8Array(detourBuffer, offset & 7, source.length);
 }
 
-/** Like calls from one frame: the stack has room for all or for none, so no write is left half done. */
+/**
+ * Every copy here is the same call from the same frame. So the stack has room for all or for none, and an overflow
+ * leaves no write half done.
+ */
 function scatter(parts: readonly Uint8Array[], source: Uint8Array): void {
   for (let i = 0, done = 0; i < parts.length; done += parts[i++].length) {
     const part = parts[i];
@@ -97,17 +103,17 @@ export function copyOut(
   at: number,
 ): void {
   if (firstPart(heap, location, offset + length) === offset + length) {
-    return fetch(viewAt(heap, location, offset, length), offset, target, at);
+    return copyPartOut(viewAt(heap, location, offset, length), offset, target, at);
   }
   let done = at;
   for (const part of partsOf(heap, location, offset, length)) {
-    fetch(part, part.byteOffset, target, done);
+    copyPartOut(part, part.byteOffset, target, done);
     done += part.length;
   }
 }
 
 /** `part` is aligned as `offset` is. */
-function fetch(part: Uint8Array, offset: number, target: Uint8Array, at: number): void {
+function copyPartOut(part: Uint8Array, offset: number, target: Uint8Array, at: number): void {
   const { length } = part;
   if (length < DETOUR_FROM || (((target.byteOffset + at) ^ offset) & 7) === 0) return target.set(part, at);
   for (let done = 0; done < length; done += DETOUR_BYTES) {

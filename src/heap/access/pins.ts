@@ -5,7 +5,7 @@
  * list and makes the status `Listed`. So every pin names its thread, nothing is counted, and a dead
  * thread's pins can be removed exactly.
  *
- * A pinner announces itself and then reads the location; a mover flags the location and then looks
+ * A pinner records its pin and then reads the location. A mover flags the location and then looks
  * for pins. All four steps are atomic, so at least one of the two sees the other.
  */
 import { show, ZsmallocError } from '../../errors.js';
@@ -13,8 +13,9 @@ import { isLive } from '../../layout/handle.js';
 import { Entry, type EntryIndex, type Location, type ThreadSlot, State, Thread } from '../../layout/words.js';
 import { loadOnce } from '../../platform/order.js';
 import { locked } from '../../sync/lock.js';
-import type { Heap, Pin } from '../heap.js';
-import { keep, trimCache } from '../handles/thread-cache.js';
+import type { Heap } from '../heap.js';
+import type { Pin } from './mapping-table.js';
+import { cacheEntry, trimCache } from '../handles/thread-cache.js';
 import { takeSlot, zspageWithSpace } from '../pages/zspages.js';
 
 export const enum Pinned {
@@ -44,20 +45,21 @@ function pinShared(heap: Heap, entry: EntryIndex, generation: number, found: num
   ) {
     return Pinned.Directly;
   }
-  const place = list(heap, entry);
-  // Whoever changes the state after this load or exchange finds `Listed`, and so reads the lists.
+  const index = addToPinList(heap, entry);
+  // Any thread that changes the state after this load or exchange sees `Listed`, and so searches the pin lists.
   for (let state = Atomics.load(words, at); isLive(state, generation); state = Atomics.load(words, at)) {
     const listed = (state & ~State.StatusMask) | State.Listed;
-    if (state === listed || Atomics.compareExchange(words, at, state, listed) === state) return place;
+    if (state === listed || Atomics.compareExchange(words, at, state, listed) === state) return index;
   }
-  unpin(heap, entry, place);
+  unpin(heap, entry, index);
   return Pinned.No;
 }
 
 export function unpin(heap: Heap, entry: EntryIndex, held: Pin): void {
   const at = heap.entryRecord(entry) + Entry.State;
-  // Either atomic publishes this thread's writes to the next mover or user of the slot.
-  const state = held === Pinned.Directly ? Atomics.sub(heap.words, at, heap.threadSlot) : delist(heap, held, at);
+  // Both branches make an atomic store, which publishes this thread's writes to the next mover or user of the slot.
+  const state =
+    held === Pinned.Directly ? Atomics.sub(heap.words, at, heap.threadSlot) : removeFromPinList(heap, held, at);
   if ((state & State.StatusMask) === State.PinnedOnly) freeIfUnpinned(heap, entry);
 }
 
@@ -73,13 +75,19 @@ export function locateNew(heap: Heap, entry: EntryIndex): Location {
   return location > 0 ? location : awaitMove(heap, entry);
 }
 
-/** A mover flags a location only while it holds the class's lock, and the lock's repair clears the flag. */
+/**
+ * Waits for a move by taking the class's lock. A mover flags a location only while it holds that lock, and if the mover
+ * dies, the lock's repair clears the flag.
+ */
 function awaitMove(heap: Heap, entry: EntryIndex): Location {
   const sizeClass = heap.classOfSize(heap.words[heap.entryRecord(entry) + Entry.Size]);
   return locked(heap, heap.classRecord(sizeClass), settledLocation, entry);
 }
 
-/** An object whose slot was stolen as it was made has no bytes yet, so any slot will do. */
+/**
+ * Reads the location under the class's lock. If the slot was stolen while the object was being made, the object has no
+ * bytes yet, so it simply gets a new slot.
+ */
 function settledLocation(heap: Heap, entry: EntryIndex): Location {
   const at = heap.entryRecord(entry);
   if (heap.words[at + Entry.Location] !== 0) return heap.words[at + Entry.Location];
@@ -103,48 +111,48 @@ export function isPinned(heap: Heap, entry: EntryIndex, state: number): boolean 
 }
 
 /**
- * Ends a pinned-only object that nobody pins any more. Whoever makes a pinned-only object or unpins one calls this afterwards,
- * so the last of them succeeds; if that one dies first, its recovery does it.
+ * Frees an object that has no handle, if its last pin is gone. Every thread calls this after it revokes a handle or
+ * unpins such an object, so the last of them succeeds. If that thread dies first, its recovery does it.
  */
 export function freeIfUnpinned(heap: Heap, entry: EntryIndex): void {
   const at = heap.entryRecord(entry) + Entry.State;
   const state = Atomics.load(heap.words, at);
   if ((state & State.StatusMask) !== State.PinnedOnly || isPinned(heap, entry, state)) return;
   if (Atomics.compareExchange(heap.words, at, state, idleAfter(heap, state)) !== state) return;
-  keep(heap, entry);
+  cacheEntry(heap, entry);
   trimCache(heap);
 }
 
-/** The state of an entry whose object this thread has ended: the next generation, in its cache. */
+/** The state of an entry once this thread has freed its object: idle, in the next generation, and cached here. */
 export function idleAfter(heap: Heap, state: number): number {
   return ((state & State.GenerationMask) + State.GenerationStep) | heap.threadSlot;
 }
 
-/** The word before the first place of a thread slot's pin list. */
+/** The index of the word before a thread's pin list, since positions in the list count from 1. */
 export function pinListOf(heap: Heap, threadSlot: ThreadSlot): number {
   return heap.layout.pinLists + threadSlot * heap.layout.pinListWords - 1;
 }
 
-function list(heap: Heap, entry: EntryIndex): Pin {
+function addToPinList(heap: Heap, entry: EntryIndex): Pin {
   const { words } = heap;
-  const places = pinListOf(heap, heap.threadSlot);
+  const list = pinListOf(heap, heap.threadSlot);
   const countAt = heap.threads.record(heap.threadSlot) + Thread.PinCount;
-  let place = 1;
-  while (words[places + place] !== 0) place++;
-  if (place > words[countAt]) Atomics.store(words, countAt, place);
-  Atomics.store(words, places + place, entry);
-  return place;
+  let index = 1;
+  while (words[list + index] !== 0) index++;
+  if (index > words[countAt]) Atomics.store(words, countAt, index);
+  Atomics.store(words, list + index, entry);
+  return index;
 }
 
 /** Removes a pin from this thread's list, and returns the entry's state after that. */
-function delist(heap: Heap, place: Pin, stateAt: number): number {
+function removeFromPinList(heap: Heap, index: Pin, stateAt: number): number {
   const { words } = heap;
-  const places = pinListOf(heap, heap.threadSlot);
+  const list = pinListOf(heap, heap.threadSlot);
   const countAt = heap.threads.record(heap.threadSlot) + Thread.PinCount;
-  Atomics.store(words, places + place, 0);
-  // The first place always counts, which saves most pins a store.
+  Atomics.store(words, list + index, 0);
+  // The count never falls below 1. Most pins use the first position, and so need no store to the count.
   let count = words[countAt];
-  while (count > 1 && words[places + count] === 0) count--;
+  while (count > 1 && words[list + count] === 0) count--;
   if (count !== words[countAt]) Atomics.store(words, countAt, count);
   return Atomics.load(words, stateAt);
 }
@@ -152,9 +160,9 @@ function delist(heap: Heap, place: Pin, stateAt: number): number {
 function isListed(heap: Heap, entry: EntryIndex): boolean {
   const { words, threads } = heap;
   for (let threadSlot = threads.top; threadSlot > 0; threadSlot--) {
-    const places = pinListOf(heap, threadSlot);
-    for (let place = Atomics.load(words, threads.record(threadSlot) + Thread.PinCount); place > 0; place--) {
-      if (Atomics.load(words, places + place) === entry) return true;
+    const list = pinListOf(heap, threadSlot);
+    for (let index = Atomics.load(words, threads.record(threadSlot) + Thread.PinCount); index > 0; index--) {
+      if (Atomics.load(words, list + index) === entry) return true;
     }
   }
   return false;

@@ -4,7 +4,8 @@ import { entryOf, generationOf, type Handle } from '../../layout/handle.js';
 import { Entry, type EntryIndex, Size } from '../../layout/words.js';
 import type { Text } from '../../platform/text.js';
 import { copyIn, copyOut } from './copy.js';
-import type { Heap, Pin } from '../heap.js';
+import type { Heap } from '../heap.js';
+import type { Pin } from './mapping-table.js';
 import { invalidHandle } from '../handles/objects.js';
 import { locate, pin, Pinned, unpin } from './pins.js';
 
@@ -52,7 +53,7 @@ export function write(heap: Heap, handle: Handle, source: Uint8Array, offset: nu
   if (!fits) throw outOfRange(`${source.length} bytes at offset ${offset} end`, size);
 }
 
-/** A long copy goes part by part, which would spoil it if its other side is a view of the same object. */
+/** Whether `bytes` may be a view of the pool. A long copy goes part by part, so it could overwrite its own source. */
 function mayOverlap(heap: Heap, bytes: Uint8Array): boolean {
   return bytes.length > heap.pageSize && bytes.buffer.byteLength === heap.buffer.byteLength;
 }
@@ -83,10 +84,10 @@ export function readString(heap: Heap, handle: Handle, text: Text): string {
   const entry = entryOf(handle, heap.maxObjects);
   const held = beginAccess(heap, entry, handle);
   const size = pinnedSize(heap, entry);
-  const space = text.scratchFor(size);
-  copyOut(heap, locate(heap, entry), 0, size, space, 0);
+  const scratch = text.scratchFor(size);
+  copyOut(heap, locate(heap, entry), 0, size, scratch, 0);
   finishAccess(heap, entry, held);
-  return text.decode(space, size);
+  return text.decode(scratch, size);
 }
 
 function outOfRange(range: string, size: number): ZsmallocError {

@@ -1,7 +1,8 @@
 /** `withMapped`: a mapping that lasts as long as a function, or as the promise that it returns. */
 import { isThenable } from '../../arguments.js';
 import type { Handle } from '../../layout/handle.js';
-import type { Heap, Mapping } from '../heap.js';
+import type { Heap } from '../heap.js';
+import type { Mapping } from './mapping-table.js';
 import { close, map } from './mappings.js';
 
 export function withMapping<T>(heap: Heap, handle: Handle, writable: boolean, fn: (view: Uint8Array) => T): T {
@@ -10,14 +11,15 @@ export function withMapping<T>(heap: Heap, handle: Handle, writable: boolean, fn
   let failure: { error: unknown } | undefined;
   try {
     result = fn(mapping.view);
-    if (isThenable(result)) return Promise.resolve(result).finally((): void => leave(heap, mapping)) as T;
+    if (isThenable(result)) return Promise.resolve(result).finally((): void => endMappingUse(heap, mapping)) as T;
   } catch (error) {
     failure = { error };
   }
   try {
-    leave(heap, mapping);
+    endMappingUse(heap, mapping);
   } catch (error) {
-    // The stack overflowed, and the next call removes the pin. A write-back must not land that late.
+    // The stack overflowed, so the next call's recovery removes the pin. By then a write-back could overwrite newer
+    // bytes, so it is dropped, and this call throws.
     heap.unfinished++;
     if (--mapping.depth === 0 && mapping.isCopy && mapping.writable) {
       mapping.writable = false;
@@ -29,7 +31,7 @@ export function withMapping<T>(heap: Heap, handle: Handle, writable: boolean, fn
 }
 
 /** Ends `withMapped`'s use of a mapping, which `fn` or a `detach` may have closed already. */
-export function leave(heap: Heap, mapping: Mapping): void {
+export function endMappingUse(heap: Heap, mapping: Mapping): void {
   if (mapping.depth > 1) mapping.depth--;
   else if (mapping.depth === 1) close(heap, mapping);
 }

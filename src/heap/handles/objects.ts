@@ -1,4 +1,4 @@
-/** An object's life: it takes a ready entry, gets a handle, and ends. Each change of state is one store. */
+/** Creates and frees objects in the general case. Each change of an object's state is one store to its entry. */
 import { show, ZsmallocError } from '../../errors.js';
 import { entryOf, generationOf, type Handle, handleOf, isLive } from '../../layout/handle.js';
 import { Entry, type EntryIndex, Size, State } from '../../layout/words.js';
@@ -6,7 +6,7 @@ import { loadOnce, storeRelease } from '../../platform/order.js';
 import { copyIn, zero } from '../access/copy.js';
 import type { Heap } from '../heap.js';
 import { idleAfter, locateNew, pin, Pinned, freeIfUnpinned, unpin } from '../access/pins.js';
-import { keep, popReady } from './thread-cache.js';
+import { cacheEntry, popReady } from './thread-cache.js';
 
 export function invalidHandle(heap: Heap, handle: unknown): ZsmallocError {
   if (typeof handle !== 'number') {
@@ -22,7 +22,7 @@ export function invalidHandle(heap: Heap, handle: unknown): ZsmallocError {
   );
 }
 
-/** Makes an object of the entry that `reserveSlot` has readied for this size word, with no atomic operation. */
+/** Makes an object from the entry that `reserveSlot` has cached for this size word. It needs no atomic operation. */
 export function allocate(heap: Heap, word: number): Handle {
   const { words } = heap;
   const entry = popReady(heap, heap.classIndexOf(word));
@@ -36,18 +36,24 @@ export function allocate(heap: Heap, word: number): Handle {
   return handle;
 }
 
-/** Follows `allocate`, with no lock held. Returns 0, having ended the object, if its slot was stolen meanwhile. */
+/**
+ * Checks, after `allocate` and with no lock held, that the new object still has its slot. If the slot was stolen and
+ * there is no other, it frees the object and returns 0.
+ */
 export function confirm(heap: Heap, handle: Handle): Handle | 0 {
   if (heap.words[heap.entries + (handle | 0) * Entry.Words + Entry.Location] > 0) return handle;
   heap.unconfirmed = handle;
   return replaceStolenSlot(heap, handle);
 }
 
-/** The caller has set `heap.unconfirmed`, so that the thread's recovery ends the object if this throws. */
+/**
+ * Finds a new object another slot, or frees it and returns 0. The caller has set `heap.unconfirmed`, so that recovery
+ * frees the object if this throws.
+ */
 export function replaceStolenSlot(heap: Heap, handle: Handle): Handle | 0 {
   const entry = handle | 0;
   const held = pin(heap, entry, generationOf(handle));
-  // Its scope may have closed already.
+  // The pin fails if the object's scope has closed already.
   const hasNoSlot = held !== Pinned.No && locateNew(heap, entry) === 0;
   if (held !== Pinned.No) unpin(heap, entry, held);
   if (hasNoSlot) endUnconfirmed(heap);
@@ -64,14 +70,15 @@ export function endUnconfirmed(heap: Heap): void {
 export type Content = Uint8Array | number;
 
 /**
- * Makes a draft of the entry that `reserveSlot` has readied: a filled pinned-only object that this thread pins, to be published. If the
- * thread dies or throws first, recovery ends the draft with its other pins. Returns 0 if the slot was stolen meanwhile.
+ * Makes a draft from the entry that `reserveSlot` has cached. A draft is a filled object that has no handle yet, and
+ * that this thread pins until `publish`. If the thread dies or throws first, recovery removes the pin, which frees the
+ * draft. Returns 0 if the slot was stolen meanwhile.
  */
 export function draft(heap: Heap, word: number, content: Content): EntryIndex {
   const entry = popReady(heap, heap.classIndexOf(word));
   const at = heap.entryRecord(entry);
   heap.words[at + Entry.Size] = word;
-  // Atomic, as any pin: it pairs with a mover's flag.
+  // This store is the pin, so it is atomic: either a mover sees it, or the load below sees the mover's flag.
   Atomics.store(heap.words, at + Entry.State, heap.words[at + Entry.State] | State.PinnedOnly);
   const location = locateNew(heap, entry);
   if (location === 0) {
@@ -87,7 +94,7 @@ export function publish(heap: Heap, entry: EntryIndex): Handle {
   const at = heap.entryRecord(entry) + Entry.State;
   const generation = heap.words[at] & State.GenerationMask;
   const handle = handleOf(entry, generation);
-  // The commit. It also unpins, and so hands the bytes to the next mover.
+  // The commit. It also removes the pin, and publishes the bytes to the next mover.
   storeRelease(heap.words, at, generation | State.Live);
   return handle;
 }
@@ -97,7 +104,7 @@ export function release(heap: Heap, handle: Handle): boolean {
   return end(heap, entryOf(handle, heap.maxObjects), generationOf(handle), true);
 }
 
-/** Ends an object, unless there is none of this generation. `isCommit` says that this is the call's purpose. */
+/** Frees an object, unless there is none of this generation. With `isCommit`, doing so commits the transaction. */
 export function end(heap: Heap, entry: EntryIndex, generation: number, isCommit: boolean): boolean {
   const live = generation | State.Live;
   const at = heap.entryRecord(entry) + Entry.State;
@@ -105,12 +112,12 @@ export function end(heap: Heap, entry: EntryIndex, generation: number, isCommit:
   const found = Atomics.compareExchange(heap.words, at, live, idleAfter(heap, live));
   if (found !== live && !revokeHandle(heap, at, generation, found)) return false;
   if (isCommit) heap.committed = true;
-  if (found === live) keep(heap, entry);
+  if (found === live) cacheEntry(heap, entry);
   else freeIfUnpinned(heap, entry);
   return true;
 }
 
-/** Takes the handle from an object that may be pinned. */
+/** Invalidates the handle of an object that may be pinned. The object then lasts until its last pin is gone. */
 export function revokeHandle(heap: Heap, at: number, generation: number, found: number): boolean {
   for (let state = found; isLive(state, generation);) {
     const seen = Atomics.compareExchange(heap.words, at, state, state | State.PinnedOnly);

@@ -1,6 +1,7 @@
 /**
- * Each thread's ready entries: idle, each with a slot, listed by class through their size words.
- * Only this thread follows the lists. Others know such an entry by the thread slot in its state.
+ * The thread cache, from which a thread allocates with no lock. It holds ready entries: idle ones that each have a
+ * slot. They form a list for each class, linked through their size words. Only this thread follows the lists. Other
+ * threads recognize a cached entry by the thread slot in its state.
  *
  *   cacheLoad = Σ cost of its class, over the ready entries ≤ cacheBudget
  */
@@ -8,7 +9,8 @@ import { Entry, type EntryIndex, Header, type PageIndex, Size } from '../../layo
 import type { SizeClass } from '../../layout/size-classes.js';
 import { locked } from '../../sync/lock.js';
 import { returnSpares, spareAllowance, takeSpares } from './entries.js';
-import { type Heap, Limit } from '../heap.js';
+import type { Heap } from '../heap.js';
+import { Limit } from './cache-policy.js';
 import { leaveScope } from '../scopes/members.js';
 import { lowWatermark, pagesFree } from '../pages/page-allocator.js';
 import {
@@ -20,10 +22,11 @@ import {
   zspageWithSpace,
 } from '../pages/zspages.js';
 
+/** The most slots that one refill takes while the pool is short of pages. */
 const SHORT_BATCH = 32;
-/** Mixed work seldom refills a class this often with no flush. */
-const ONE_WAY_FROM = 32;
-const LONGEST_STREAK = ONE_WAY_FROM + 6;
+/** A class that is refilled this often with no flush is taken to belong to a thread that only allocates. */
+const PRODUCER_STREAK = 32;
+const LONGEST_STREAK = PRODUCER_STREAK + 6;
 
 /** The slots of the refill in progress. */
 const slots = new Int32Array(Limit.Batch);
@@ -32,23 +35,24 @@ const slots = new Int32Array(Limit.Batch);
 export function popReady(heap: Heap, classIndex: number): EntryIndex {
   const entry = heap.ready[classIndex];
   heap.ready[classIndex] = ~heap.words[heap.entryRecord(entry) + Entry.Size];
-  heap.cacheLoad -= heap.cost[classIndex];
+  heap.cacheLoad -= heap.cachePolicy.cost[classIndex];
   return entry;
 }
 
 function pushReady(heap: Heap, classIndex: number, entry: EntryIndex): void {
   heap.words[heap.entryRecord(entry) + Entry.Size] = ~heap.ready[classIndex];
   heap.ready[classIndex] = entry;
-  heap.cacheLoad += heap.cost[classIndex];
+  heap.cacheLoad += heap.cachePolicy.cost[classIndex];
 }
 
-/** Keeps the entry of an object that has just ended, and its slot, for a later allocation. */
-export function keep(heap: Heap, entry: EntryIndex): void {
+/** Caches the entry of an object that has just been freed, with its slot, for a later allocation. */
+export function cacheEntry(heap: Heap, entry: EntryIndex): void {
   const word = heap.words[heap.entryRecord(entry) + Entry.Size];
   if (word & Size.Scoped) leaveScope(heap, entry);
   const classIndex = heap.classIndexOf(word);
-  // A large slot has to go at once, and so has the only one under an alert. The trim starts with it.
-  if (heap.cacheLoad === 0 || (word & Size.Mask) > heap.pageSize) heap.trimCursor = classIndex;
+  // The next trim starts with this class if the slot cannot stay: it is large, or it is the only one, as under an
+  // alert.
+  if (heap.cacheLoad === 0 || (word & Size.Mask) > heap.pageSize) heap.cachePolicy.trimCursor = classIndex;
   pushReady(heap, classIndex, entry);
 }
 
@@ -57,10 +61,12 @@ export function trimCache(heap: Heap): void {
   if (heap.cacheLoad > heap.cacheBudget || heap.words[Header.Alert] !== 0) trimToBudget(heap);
 }
 
-/** While pages are short, all threads together cache half of what one otherwise may. */
+/** While the pool is short of pages, all threads share half of one thread's usual budget. */
 function adjustBudget(heap: Heap): void {
   const isShort = pagesFree(heap) < lowWatermark(heap);
-  heap.cacheBudget = isShort ? (heap.fullBudget / 2 / heap.words[Header.ThreadSlotTop]) | 0 : heap.fullBudget;
+  heap.cacheBudget = isShort
+    ? (heap.cachePolicy.fullBudget / 2 / heap.words[Header.ThreadSlotTop]) | 0
+    : heap.cachePolicy.fullBudget;
 }
 
 export function trimToBudget(heap: Heap): void {
@@ -74,24 +80,31 @@ export function drain(heap: Heap): void {
   returnSpares(heap, 0);
 }
 
+/** Forgets the lists, which an unfinished call may have left half changed. Recovery finds their entries by their states. */
+export function resetCache(heap: Heap): void {
+  heap.ready.fill(0, 0, heap.cachePolicy.cost.length);
+  heap.cacheLoad = 0;
+  heap.spares.truncate(0);
+}
+
 function trim(heap: Heap, load: number): void {
   const { ready } = heap;
   while (heap.cacheLoad > load) {
-    const index = heap.trimCursor;
+    const index = heap.cachePolicy.trimCursor;
     for (let batch = 0; batch < 8 && ready[index] !== 0 && heap.cacheLoad > load; batch++) {
       const sizeClass = heap.geometry.byIndex[index];
       limitSpares(heap);
       locked(heap, heap.classRecord(sizeClass), flush, sizeClass);
     }
     // Classes take turns, so that one that has fallen out of use does not keep its share of the budget.
-    heap.trimCursor = index + 1 === heap.cost.length ? 0 : index + 1;
+    heap.cachePolicy.trimCursor = index + 1 === heap.cachePolicy.cost.length ? 0 : index + 1;
   }
   limitSpares(heap);
 }
 
 export function limitSpares(heap: Heap): void {
   const allowance = spareAllowance(heap);
-  if (heap.spareCount > allowance) returnSpares(heap, allowance >> 2);
+  if (heap.spares.count > allowance) returnSpares(heap, allowance >> 2);
 }
 
 /** Gives a batch of ready slots back to their zspages. Their entries become spare. */
@@ -103,7 +116,7 @@ function flush(heap: Heap, sizeClass: SizeClass): void {
     const entry = popReady(heap, sizeClass.index);
     const at = heap.entryRecord(entry) + Entry.Location;
     const location = words[at];
-    heap.spare[heap.spareCount++] = entry;
+    heap.spares.push(entry);
     if (location === 0) continue;
     // The commit: a repair counts the slot as empty from here on.
     words[at] = 0;
@@ -116,7 +129,7 @@ function flush(heap: Heap, sizeClass: SizeClass): void {
     vacated++;
   }
   if (vacated > 0) countVacated(heap, sizeClass, zspage, vacated);
-  heap.streak[sizeClass.index] = 0;
+  heap.cachePolicy.refillStreak[sizeClass.index] = 0;
 }
 
 /**
@@ -128,7 +141,7 @@ export function reserveSlot(heap: Heap, size: number): number {
   const sizeClass = heap.classOfSize(size);
   while (heap.ready[sizeClass.index] !== 0) {
     if (hasReadySlot(heap, size)) return size;
-    // Another thread has taken this one's slots.
+    // Another thread has stolen the slots of these entries, so the flush turns them into spare entries.
     limitSpares(heap);
     locked(heap, heap.classRecord(sizeClass), flush, sizeClass);
     limitSpares(heap);
@@ -136,7 +149,7 @@ export function reserveSlot(heap: Heap, size: number): number {
   return refill(heap, sizeClass, size) ? size : -1;
 }
 
-/** Entry 0, which ends each list, has no location either. */
+/** Whether the cache has a slot for this size. An empty list needs no test of its own, as entry 0 has no location. */
 export function hasReadySlot(heap: Heap, size: number): boolean {
   return (
     size <= heap.pageSize &&
@@ -145,7 +158,7 @@ export function hasReadySlot(heap: Heap, size: number): boolean {
 }
 
 function reserveLarge(heap: Heap, size: number): number {
-  // A zspage of whole pages fits only the object that it was made for.
+  // A zspage of whole pages fits only the object that it was made for, so none may be left in the cache.
   trimCache(heap);
   const [own, whole] = [heap.classOfSize(size), heap.classOfSize(size | Size.Whole)];
   if (own !== whole && refill(heap, own, size)) return size;
@@ -155,10 +168,10 @@ function reserveLarge(heap: Heap, size: number): number {
 
 function refill(heap: Heap, sizeClass: SizeClass, word: number): boolean {
   adjustBudget(heap);
-  if (heap.streak[sizeClass.index] < LONGEST_STREAK) heap.streak[sizeClass.index]++;
+  if (heap.cachePolicy.refillStreak[sizeClass.index] < LONGEST_STREAK) heap.cachePolicy.refillStreak[sizeClass.index]++;
   const count = batchSize(heap, sizeClass);
   takeSpares(heap, count);
-  return heap.spareCount > 0 && locked(heap, heap.classRecord(sizeClass), fill, { sizeClass, word, count });
+  return heap.spares.count > 0 && locked(heap, heap.classRecord(sizeClass), takeBatch, { sizeClass, word, count });
 }
 
 /** The pages of a new zspage for an object with this size word. */
@@ -167,24 +180,29 @@ export function pagesFor(heap: Heap, word: number): number {
 }
 
 /**
- * One slot for the caller, and as many more as the budget has room for. A class that only allocates, as a producer's
- * does, soon gets twice as many each time.
+ * The size of a refill: one slot for the caller, and as many more as the budget allows. A class that only allocates, as
+ * a producer's does, soon gets twice as many each time.
  */
 function batchSize(heap: Heap, { index }: SizeClass): number {
   if (heap.words[Header.Alert] !== 0) return 1;
   const { cacheBudget } = heap;
-  const wanted = Math.min(cacheBudget >> 8, 64 * heap.cost[index]) << Math.max(0, heap.streak[index] - ONE_WAY_FROM);
+  const wanted =
+    Math.min(cacheBudget >> 8, 64 * heap.cachePolicy.cost[index]) <<
+    Math.max(0, heap.cachePolicy.refillStreak[index] - PRODUCER_STREAK);
   const space = Math.max(0, Math.min(cacheBudget - heap.cacheLoad, cacheBudget >> 2, wanted));
-  // Each refill pays for a slice of compaction, so a pool that is short of pages needs many.
-  return Math.min(cacheBudget < heap.fullBudget ? SHORT_BATCH : Limit.Batch, 1 + ((space / heap.cost[index]) | 0));
+  // Slices of compaction run during refills, so a pool that is short of pages needs frequent, small refills.
+  return Math.min(
+    cacheBudget < heap.cachePolicy.fullBudget ? SHORT_BATCH : Limit.Batch,
+    1 + ((space / heap.cachePolicy.cost[index]) | 0),
+  );
 }
 
-function fill(heap: Heap, order: { sizeClass: SizeClass; word: number; count: number }): boolean {
-  const { sizeClass } = order;
-  const wanted = Math.min(heap.spareCount, order.count);
-  const mayOpenMore = heap.cacheBudget === heap.fullBudget;
+function takeBatch(heap: Heap, request: { sizeClass: SizeClass; word: number; count: number }): boolean {
+  const { sizeClass } = request;
+  const wanted = Math.min(heap.spares.count, request.count);
+  const mayOpenMore = heap.cacheBudget === heap.cachePolicy.fullBudget;
   let count = 0;
-  let zspage = zspageWithSpace(heap, sizeClass, pagesFor(heap, order.word));
+  let zspage = zspageWithSpace(heap, sizeClass, pagesFor(heap, request.word));
   while (zspage !== 0) {
     count = takeSlots(heap, sizeClass, zspage, slots, count, wanted);
     if (count === wanted) break;
@@ -192,13 +210,13 @@ function fill(heap: Heap, order: { sizeClass: SizeClass; word: number; count: nu
     if (zspage === 0 && mayOpenMore && wanted - count >= sizeClass.objsPerZspage)
       zspage = openZspage(heap, sizeClass, sizeClass.pagesPerZspage);
   }
-  // Backwards, so that slots and entries are both handed out in rising order.
+  // The list is built backwards, so that slots and entries are both handed out in rising order.
   for (let i = count - 1; i >= 0; i--) {
-    const entry = heap.spare[heap.spareCount - 1 - i];
+    const entry = heap.spares.at(heap.spares.count - 1 - i);
     // The commit: a repair counts the slot as taken from here on.
     heap.words[heap.entryRecord(entry) + Entry.Location] = slots[i];
     pushReady(heap, sizeClass.index, entry);
   }
-  heap.spareCount -= count;
+  heap.spares.truncate(heap.spares.count - count);
   return count > 0;
 }

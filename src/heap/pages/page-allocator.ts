@@ -8,8 +8,8 @@ import { runStarts, type RunTree } from './run-tree.js';
 
 /** How many blocks of 32 pages are searched for a run of adjacent ones. */
 const SEARCHED_BLOCKS = 8;
-/** For objects of this size, as for those above a page, the whole pool is searched. */
-const DEAR_TO_COPY = 32768;
+/** Objects of this size, like those larger than a page, justify a search of the whole pool for adjacent pages. */
+const COSTLY_TO_COPY = 32768;
 
 export function pageCount(heap: Heap): number {
   return heap.pageCount;
@@ -26,7 +26,7 @@ export function pagesFree(heap: Heap): number {
 
 /** Chains `count` pages for a zspage and returns the first, or 0 if too few are free. The caller holds the class's lock. */
 export function takePages(heap: Heap, sizeClass: SizeClass, count: number): PageIndex {
-  // In one number, so that a refill makes no garbage.
+  // The count and the class are packed into one number, so that a refill makes no garbage.
   return locked(heap, Header.PageLock, chainPages, (count << Owner.Shift) | sizeClass.index);
 }
 
@@ -35,12 +35,12 @@ export function releasePages(heap: Heap, zspage: PageIndex): void {
   locked(heap, Header.PageLock, unchainPages, zspage);
 }
 
-function chainPages(heap: Heap, order: number): PageIndex {
+function chainPages(heap: Heap, request: number): PageIndex {
   const { words, runs } = heap;
-  const count = order >> Owner.Shift;
-  const sizeClass = heap.geometry.byIndex[order & Owner.ClassMask];
+  const count = request >> Owner.Shift;
+  const sizeClass = heap.geometry.byIndex[request & Owner.ClassMask];
   if (words[Header.PagesUsed] + count > pageCount(heap)) return 0;
-  const isLarge = runs !== undefined && (sizeClass.size > heap.pageSize || sizeClass.size >= DEAR_TO_COPY);
+  const isLarge = runs !== undefined && (sizeClass.size > heap.pageSize || sizeClass.size >= COSTLY_TO_COPY);
   const run = isLarge ? findAnyRun(heap, runs, count) : findNearRun(heap, count);
   const zspage = run || lowestFree(heap);
   let resident = 0;
@@ -60,12 +60,15 @@ function chainPages(heap: Heap, order: number): PageIndex {
     first = next;
   }
   words[Header.PagesResident] -= resident;
-  heap.pagesOpened += count;
+  heap.compactionDebt.addPages(count);
   setPagesUsed(heap, words[Header.PagesUsed] + count);
   return zspage;
 }
 
-/** Looks a little way for adjacent pages, over which a straddling object maps with no copy. Returns the first, or 0. */
+/**
+ * Searches the lowest free pages for `count` adjacent ones, and returns the first or 0. An object that straddles
+ * adjacent pages can be mapped with no copy.
+ */
 function findNearRun(heap: Heap, count: number): PageIndex {
   const { words, freePages } = heap;
   let block = freePages.nextBlock(-1);
@@ -74,7 +77,8 @@ function findNearRun(heap: Heap, count: number): PageIndex {
     if (starts !== 0) return block * 32 + lowestBit(starts);
     block = freePages.nextBlock(block);
   }
-  // Untouched pages are adjacent, but they cost the process memory: few holes may be left behind for them.
+  // Pages that were never used are adjacent, but touching them costs the process memory. So they are taken only while
+  // few of the used pages are free.
   const top = words[Header.PageTop];
   if (top + count > pageCount(heap) || top - words[Header.PagesUsed] > 16 + (top >> 7)) return 0;
   raiseTop(heap, count);
@@ -86,7 +90,7 @@ function findAnyRun(heap: Heap, runs: RunTree, count: number): PageIndex {
   return runs.find(count);
 }
 
-/** There is a free page, if only an untouched one. */
+/** The lowest free page. The caller has checked that there is one, though it may never have been used. */
 function lowestFree(heap: Heap): PageIndex {
   const block = heap.freePages.nextBlock(-1);
   if (block >= 0) return block * 32 + lowestBit(heap.freePages.block(block));
@@ -94,7 +98,7 @@ function lowestFree(heap: Heap): PageIndex {
   return heap.words[Header.PageTop];
 }
 
-/** How many adjacent pages are free from `first`, which is, up to `most`. */
+/** Counts up to `most` adjacent free pages, starting with the free page `first`. */
 export function freeFrom(heap: Heap, first: PageIndex, most: number): number {
   const top = heap.words[Header.PageTop];
   let length = 1;
@@ -127,7 +131,7 @@ function unchainPages(heap: Heap, zspage: PageIndex): void {
   }
 }
 
-/** The caller holds the lock of the pages' class, and that of the free pages. */
+/** Frees adjacent pages. The caller holds the lock of their class and the lock of the free pages. */
 export function releaseRun(heap: Heap, first: PageIndex, count: number): void {
   const { words } = heap;
   const stamp = heap.freesForRelease ? 1 : words[Header.Tick] + 1;

@@ -5,7 +5,7 @@
 import type { PageIndex } from '../../layout/words.js';
 import { type IndexSet, lowestBit } from '../index-set.js';
 
-/** A node has the lengths of three runs among its pages. */
+/** A node holds three lengths: of the free runs at the start and the end of its pages, and of the longest one. */
 const enum Run {
   AtStart,
   AtEnd,
@@ -30,7 +30,7 @@ export class RunTree {
     return this.#words[this.#at(1) + Run.Longest];
   }
 
-  /** Follows a change to these blocks of the free set, whatever state their ancestors were left in. */
+  /** Updates the tree after a change to these blocks of the free set. Their ancestors may be in any state. */
   refresh(first: number, last: number): void {
     for (let block = first; block <= last; block++) this.#measure(block);
     let low = (this.#leaves + first) >> 1;

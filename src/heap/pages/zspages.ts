@@ -37,7 +37,7 @@ export function formatZspage(heap: Heap, sizeClass: SizeClass, zspage: PageIndex
   const { size } = sizeClass;
   let left = sizeClass.objsPerZspage;
   let first = 0;
-  // Nobody reads the other pages' bits in a zspage of one slot.
+  // In a zspage of one slot, only the first page's bits are ever read.
   const isSingle = left === 1;
   for (let page = zspage; page !== 0; page = isSingle ? 0 : words[heap.pageRecord(page) + Page.Next]) {
     const slots = Math.min(left, ((pageSize - first + size - 1) / size) | 0);
@@ -112,14 +112,14 @@ function hasSpace(heap: Heap, sizeClass: SizeClass, zspage: PageIndex): boolean 
   return heap.words[heap.pageRecord(zspage) + Page.Used] < sizeClass.objsPerZspage;
 }
 
-/** A zspage that has room, which is a new one of `pages` only if need be. Returns 0 if too few pages are free. */
+/** A zspage with an empty slot. If there is none, it opens one of `pages` pages, or returns 0 if too few are free. */
 export function zspageWithSpace(heap: Heap, sizeClass: SizeClass, pages: number): PageIndex {
   const fullest = fullestWithSpace(heap, sizeClass);
   if (fullest !== 0) return fullest;
   let draining = firstOnList(heap, sizeClass, List.Draining);
   const zspage = draining !== 0 && hasSpace(heap, sizeClass, draining) ? draining : openZspage(heap, sizeClass, pages);
   if (zspage !== 0) return zspage;
-  // Zspages that are being moved down may be full.
+  // A draining zspage can be full, if its objects are being moved to lower pages. Skip those.
   while (draining !== 0 && !hasSpace(heap, sizeClass, draining))
     draining = heap.words[heap.pageRecord(draining) + Page.After];
   return draining;

@@ -1,16 +1,17 @@
-/** A scope's life: it opens, gains and loses members, and closes. `members.ts` has its list. */
+/** Opens and closes scopes, and adds and removes their members. `members.ts` has the list of members. */
 import { entryOf, generationOf, type Handle, hasHandle } from '../../layout/handle.js';
 import { MAX_SCOPES } from '../../layout/header.js';
 import { Entry, type EntryIndex, Header, type ScopeIndex, ScopeRow, Size, State } from '../../layout/words.js';
 import { ownIdentity } from '../../platform/death-proof.js';
 import { locked } from '../../sync/lock.js';
-import { type Heap, Limit } from '../heap.js';
+import { Limit } from '../handles/cache-policy.js';
+import type { Heap } from '../heap.js';
 import { linkMember, scopeOf, unlinkMember } from './members.js';
 import { allocate, exists, revokeHandle, publish } from '../handles/objects.js';
 import { idleAfter, freeIfUnpinned } from '../access/pins.js';
-import { keep, trimCache } from '../handles/thread-cache.js';
+import { cacheEntry, trimCache } from '../handles/thread-cache.js';
 
-/** One use of a row. A row whose serials are spent is not used again, so no id ever comes round. */
+/** Names one use of a row of the scope table. A row is retired after its last serial, so no id is ever reused. */
 export interface ScopeName {
   readonly scope: ScopeIndex;
   readonly serial: number;
@@ -18,7 +19,9 @@ export interface ScopeName {
 
 const LAST_SERIAL = 2 ** 31 - 1;
 
-/** Random for each pool, and such that ids lie above all small numbers and below all handles. */
+/**
+ * The offset of serials in scope ids. It is random for each pool, and puts ids above small numbers and below handles.
+ */
 function serialBase(heap: Heap): number {
   return 2 ** 30 + (heap.words[Header.IdHigh] >>> 2);
 }
@@ -38,7 +41,7 @@ export function scopeOfId(heap: Heap, id: unknown): ScopeName | undefined {
     : undefined;
 }
 
-/** Only under the scope's lock does a true answer stay so. */
+/** Whether the scope is open. A true answer stays true only while the caller holds the scope's lock. */
 export function isOpen(heap: Heap, { scope, serial }: ScopeName): boolean {
   return heap.words[heap.scopeRecord(scope) + ScopeRow.Open] === serial;
 }
@@ -64,7 +67,7 @@ function takeRow(heap: Heap, token: number): ScopeName | undefined {
   return name;
 }
 
-function giveRow(heap: Heap, scope: ScopeIndex): void {
+function releaseRow(heap: Heap, scope: ScopeIndex): void {
   const { words } = heap;
   const record = heap.scopeRecord(scope);
   words[record + ScopeRow.Owner] = 0;
@@ -73,21 +76,23 @@ function giveRow(heap: Heap, scope: ScopeIndex): void {
   words[Header.FreeScope] = scope;
 }
 
-/** The repair of `Header.ScopeLock`. */
+/** Rebuilds the list of unused rows. This is the repair of `Header.ScopeLock`. */
 export function relistRows(heap: Heap): void {
   heap.words[Header.FreeScope] = 0;
   for (let scope = heap.words[Header.ScopeTop]; scope > 0; scope--) {
-    if (heap.words[heap.scopeRecord(scope) + ScopeRow.Owner] === 0) giveRow(heap, scope);
+    if (heap.words[heap.scopeRecord(scope) + ScopeRow.Owner] === 0) releaseRow(heap, scope);
   }
 }
 
-/** An object to be: a draft, or else the size word for which `reserveSlot` has readied an entry. */
+/**
+ * An object that is about to join a scope: a draft, or if that is 0, the entry that `reserveSlot` cached for `word`.
+ */
 export interface NewMember extends ScopeName {
   readonly draft: EntryIndex;
   readonly word: number;
 }
 
-/** Gives the new member its handle, as a member. Returns 0, having changed nothing, if the scope is closed. */
+/** Links the object into the scope and gives it its handle. Returns 0, with no change, if the scope is closed. */
 export function addToScope(heap: Heap, member: NewMember): Handle | 0 {
   return locked(heap, heap.scopeRecord(member.scope), linkAndPublish, member);
 }
@@ -95,40 +100,41 @@ export function addToScope(heap: Heap, member: NewMember): Handle | 0 {
 function linkAndPublish(heap: Heap, { scope, serial, draft, word }: NewMember): Handle | 0 {
   if (heap.words[heap.scopeRecord(scope) + ScopeRow.Open] !== serial) return 0;
   if (draft !== 0) heap.words[heap.entryRecord(draft) + Entry.Size] = word | Size.Scoped;
-  // If the thread dies after this, the entry names its thread slot, and whoever takes it back unlinks it.
+  // If the thread dies after this, the entry still names its thread slot, so recovery reclaims and unlinks it.
   linkMember(heap, scope, draft || heap.ready[heap.classIndexOf(word)]);
   return draft !== 0 ? publish(heap, draft) : allocate(heap, word | Size.Scoped);
 }
 
-export const enum Kept {
-  Yes,
+export const enum Removal {
+  Done,
   Closed,
   NoMember,
 }
 
-export function keepOut(heap: Heap, request: ScopeName & { readonly handle: Handle }): Kept {
+/** Takes a live object out of its scope, so that closing the scope does not free it. */
+export function removeFromScope(heap: Heap, request: ScopeName & { readonly handle: Handle }): Removal {
   return locked(heap, heap.scopeRecord(request.scope), unlinkLive, request);
 }
 
-function unlinkLive(heap: Heap, request: ScopeName & { readonly handle: Handle }): Kept {
+function unlinkLive(heap: Heap, request: ScopeName & { readonly handle: Handle }): Removal {
   const { scope, handle } = request;
   const entry = entryOf(handle, heap.maxObjects);
-  if (!isOpen(heap, request)) return Kept.Closed;
-  if (scopeOf(heap, entry) !== scope || !exists(heap, entry, generationOf(handle))) return Kept.NoMember;
+  if (!isOpen(heap, request)) return Removal.Closed;
+  if (scopeOf(heap, entry) !== scope || !exists(heap, entry, generationOf(handle))) return Removal.NoMember;
   unlinkMember(heap, scope, entry, false);
-  return Kept.Yes;
+  return Removal.Done;
 }
 
-/** The entries that one hold of the lock has ended: as they are, or inverted for a pinned-only object. */
+/** The entries whose objects were freed in one hold of the lock. An entry is inverted if its object may be pinned. */
 const ended = new Int32Array(Limit.Batch);
 
 interface Closing {
   readonly scope: ScopeIndex;
-  /** How many of `ended` are this hold's. */
+  /** How many entries this hold of the lock has put in `ended`. */
   count: number;
 }
 
-/** Frees the members and the row, and returns how many those were. Only the owner calls it, or its recovering thread. */
+/** Frees the members and the row, and returns the number of members. Only the owner calls it, or its recovery. */
 export function closeScope(heap: Heap, scope: ScopeIndex): number {
   let count = 0;
   for (let hasMore = true; hasMore;) {
@@ -137,12 +143,12 @@ export function closeScope(heap: Heap, scope: ScopeIndex): number {
     for (let i = 0; i < closing.count; i++) {
       const entry = ended[i];
       if (entry < 0) freeIfUnpinned(heap, ~entry);
-      else keep(heap, entry);
+      else cacheEntry(heap, entry);
       trimCache(heap);
     }
     count += closing.count;
   }
-  locked(heap, Header.ScopeLock, giveRow, scope);
+  locked(heap, Header.ScopeLock, releaseRow, scope);
   return count;
 }
 
@@ -157,7 +163,7 @@ function endBatch(heap: Heap, closing: Closing): boolean {
     const at = heap.entryRecord(entry) + Entry.State;
     const generation = words[at] & State.GenerationMask;
     const live = generation | State.Live;
-    // Before the unlinking, after which a racing `free` could put another object in the entry.
+    // The object is freed before it is unlinked. Once it is unlinked, a racing `free` could reuse the entry.
     const found = Atomics.compareExchange(words, at, live, idleAfter(heap, live));
     if (found === live) {
       words[at + Entry.Size] &= ~Size.Scoped;
@@ -170,14 +176,14 @@ function endBatch(heap: Heap, closing: Closing): boolean {
   return words[record + ScopeRow.First] !== 0;
 }
 
-/** Closes the scopes of these thread slots. With `spareOwn`, those that this thread has open stay so. */
-export function closeScopesOf(heap: Heap, threadSlots: readonly number[], spareOwn: boolean): void {
+/** Closes the scopes of these thread slots. With `skipOpenOwn`, those that this thread has open stay so. */
+export function closeScopesOf(heap: Heap, threadSlots: readonly number[], skipOpenOwn: boolean): void {
   const { words } = heap;
   for (let scope = Atomics.load(words, Header.ScopeTop); scope > 0; scope--) {
     const record = heap.scopeRecord(scope);
     const owner = words[record + ScopeRow.Owner];
     if (!threadSlots.includes(owner)) continue;
     const isOwn = owner === heap.threadSlot && words[record + ScopeRow.Token] === ownIdentity().tokenLow;
-    if (!(spareOwn && isOwn && words[record + ScopeRow.Open] !== 0)) closeScope(heap, scope);
+    if (!(skipOpenOwn && isOwn && words[record + ScopeRow.Open] !== 0)) closeScope(heap, scope);
   }
 }

@@ -8,7 +8,7 @@ import { type EntryIndex, Header, Member, type ScopeIndex, ScopeRow } from '../.
 import { locked } from '../../sync/lock.js';
 import type { Heap } from '../heap.js';
 
-/** An atomic load, which pairs with the store in `unlinkMember`. */
+/** The scope that an entry is in, or 0. The load pairs with the atomic store in `unlinkMember`. */
 export function scopeOf(heap: Heap, entry: EntryIndex): ScopeIndex {
   return Atomics.load(heap.members, entry * Member.Words + Member.Scope);
 }
@@ -24,7 +24,7 @@ export function linkMember(heap: Heap, scope: ScopeIndex, entry: EntryIndex): vo
   words[first] = entry;
 }
 
-/** With `isOwn`, the entry is this thread's, so that no other looks at it with no lock. */
+/** `isOwn` says that the entry belongs to this thread. No other then reads it unlocked, so a plain store is enough. */
 export function unlinkMember(heap: Heap, scope: ScopeIndex, entry: EntryIndex, isOwn: boolean): void {
   const { members } = heap;
   const before = members[entry * Member.Words + Member.Before];
@@ -32,7 +32,7 @@ export function unlinkMember(heap: Heap, scope: ScopeIndex, entry: EntryIndex, i
   if (before === 0) heap.words[heap.scopeRecord(scope) + ScopeRow.First] = after;
   else members[before * Member.Words + Member.After] = after;
   if (after !== 0) members[after * Member.Words + Member.Before] = before;
-  // The commit, and the last use of the row, which the entry's next user may have at once.
+  // The commit. It has to come last, because the entry's next user may overwrite the row straight away.
   if (isOwn) members[entry * Member.Words + Member.Scope] = 0;
   else Atomics.store(members, entry * Member.Words + Member.Scope, 0);
 }
@@ -48,6 +48,7 @@ function unlinkOwn(heap: Heap, entry: EntryIndex): void {
   if (scope !== 0) unlinkMember(heap, scope, entry, true);
 }
 
+/** Rebuilds a scope's list from the entries that name the scope. This is the repair of the scope's lock. */
 export function relinkMembers(heap: Heap, scope: ScopeIndex): void {
   heap.words[heap.scopeRecord(scope) + ScopeRow.First] = 0;
   for (let entry = Atomics.load(heap.words, Header.EntryTop); entry > 0; entry--) {
