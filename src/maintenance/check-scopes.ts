@@ -1,4 +1,4 @@
-/** The invariants of scopes, checked one scope at a time. */
+/** Checks the invariants of scopes, one scope at a time. */
 import type { Heap } from '../heap/heap.js';
 import { hasHandle } from '../layout/handle.js';
 import { Entry, type EntryIndex, Header, Member, type ScopeIndex, ScopeRow, Size } from '../layout/words.js';

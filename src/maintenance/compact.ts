@@ -1,9 +1,9 @@
-/** A whole compaction, in one call. `slices.ts` does the same a little at a time. */
+/** Compacts the whole pool in one call. `slices.ts` does the same a little at a time. */
 import type { Heap } from '../heap/heap.js';
 import { Header } from '../layout/words.js';
 import { isDraining, Mover, type Progress } from './moves.js';
 
-/** In a quiet pool one round does all. More are for pinned objects, and for what other threads change. */
+/** One round is enough in a quiet pool. Further rounds work around pinned objects and other threads' changes. */
 const MOST_ROUNDS = 6;
 
 /** Compacts every class, and returns the pages that this freed. */

@@ -36,7 +36,10 @@ const BYTES_PER_HOLD = 128 * 1024;
 export interface Progress {
   objectsMoved: number;
   pagesFreed: number;
-  /** Hears how long each class lock was held. Only a background thread has it, and that gives way to the others. */
+  /**
+   * Receives the time for which each class lock was held. Only a background thread sets it, and such a thread also
+   * yields to threads that wait for the lock.
+   */
   readonly onHold?: (ms: number) => void;
 }
 
@@ -47,12 +50,12 @@ interface Job {
   readonly batch: EntryIndex[];
 }
 
-/** One thread's run of moves. */
+/** One thread's state during a round or a slice of compaction. */
 export class Mover {
   readonly progress: Progress;
-  /** Whether objects may go to new zspages, which moves them down and frees no pages on balance. */
+  /** Whether objects may go to new zspages. That moves them to lower pages, and frees no pages on balance. */
   readonly movesDown: boolean;
-  /** Zspages in which a pinned object was met, which it does not try to empty again. */
+  /** The zspages in which a pinned object was found. This mover does not try to empty them again. */
   readonly stuck: Set<PageIndex> = new Set();
   readonly #heap: Heap;
   readonly #jobs: Map<SizeClass, Job> = new Map();
@@ -73,7 +76,10 @@ export class Mover {
     return isDraining(this.#heap, sizeClass) && this.#hold(sizeClass, unmark);
   }
 
-  /** Looks at the entries from `first` to `last`. Returns the bytes of the objects that are to move, and 64 for each. */
+  /**
+   * Moves, in batches, the objects of entries `first` to `last` that lie in draining zspages. Returns a measure of the
+   * work: the objects' bytes, plus 64 for each.
+   */
   sweep(first: EntryIndex, last: EntryIndex): number {
     const heap = this.#heap;
     let bytes = 0;
@@ -194,7 +200,7 @@ function move(heap: Heap, { sizeClass, mover }: Job, entry: EntryIndex): number 
   copySlot(heap, from, to, sizeClass.size);
   // The commit. It pairs with the load in `locate`, which then sees the copied bytes.
   Atomics.store(words, at + Entry.Location, to);
-  // For `Objects.prefilter`, which may be reading the old slot with no pin.
+  // `Objects.prefilter` may be reading the old slot with no pin. This count tells it to distrust what it read.
   Atomics.add(words, Header.Moves, 1);
   mover.progress.objectsMoved++;
   return countVacated(heap, sizeClass, vacateSlot(heap, sizeClass, from), 1);

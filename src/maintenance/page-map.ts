@@ -1,3 +1,4 @@
+/** Reports how full each page is, for drawing a picture of the pool. */
 import type { Heap } from '../heap/heap.js';
 import { pageCount } from '../heap/pages/page-allocator.js';
 import { Header, Page } from '../layout/words.js';

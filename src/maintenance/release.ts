@@ -1,6 +1,6 @@
 /**
- * Gives free pages back to the system. Each free page has the tick at which it was freed, so a pool that churns at a
- * steady size keeps the pages that it goes on using.
+ * Gives free pages back to the operating system. Each free page records the tick at which it was freed, and only pages
+ * that have been free for a while are released. So a pool that churns at a steady size keeps its pages.
  */
 import type { Heap } from '../heap/heap.js';
 import { lowestBit } from '../heap/index-set.js';
@@ -12,7 +12,7 @@ import { yieldToWaiters, Lock, locked } from '../sync/lock.js';
 import { compact, emptyMarked } from './compact.js';
 import { Mover, type Progress } from './moves.js';
 
-/** The system takes some 200 µs for this much, while nobody can take a page. */
+/** Releasing this much takes about 200 µs, during which no thread can take a page. */
 const BYTES_PER_HOLD = 2 ** 21;
 const BLOCKS_PER_HOLD = 256;
 
@@ -38,7 +38,7 @@ export function packDown(heap: Heap, progress: Progress): void {
   try {
     compact(heap, progress);
     const used = heap.words[Header.PagesUsed];
-    // The slack keeps the last objects from moving to and fro.
+    // The slack stops the objects near the boundary from being moved again at every pass.
     const boundary = used + (used >> 8) + heap.settings.chainSize;
     for (let page = heap.words[Header.PageTop]; page > boundary; page--) {
       const sizeClass = heap.classOfPage(page);
@@ -75,7 +75,10 @@ export function releaseDisused(heap: Heap, discarder: Discarder, tick: number): 
   return release.bytes;
 }
 
-/** Releases the next run, if it is near. The lock keeps its pages free, and a thread cannot die inside the system's call. */
+/**
+ * Releases the next run of disused pages, if one starts within `BLOCKS_PER_HOLD`. The lock keeps its pages free, and a
+ * thread cannot be terminated inside the system call.
+ */
 function releaseRun(heap: Heap, release: Release): void {
   const { words, pageSize } = heap;
   const { discarder, tick } = release;
@@ -90,7 +93,7 @@ function releaseRun(heap: Heap, release: Release): void {
   release.page = end;
   release.hasWaiters = false;
   if (end === first) return;
-  // The system's pages straddle ours, so the range takes in free neighbours.
+  // The system's pages may straddle the pool's, so the range is widened over free neighbours.
   let [from, to] = [first, end];
   while ((first - from) * pageSize < discarder.pageSize && isFree(from - 1)) from--;
   while ((to - end) * pageSize < discarder.pageSize && isFree(to)) to++;
@@ -106,7 +109,7 @@ function releaseRun(heap: Heap, release: Release): void {
   release.hasWaiters = (words[Header.PageLock] & Lock.Waiters) !== 0;
 }
 
-/** The records of a free page that is not resident may be all zeros, so a long run's go back too. */
+/** Releases the page records and slot bits of a long run too. Those of a released page are allowed to be all zeros. */
 function releaseRecords(heap: Heap, discarder: Discarder, first: PageIndex, end: PageIndex): void {
   const { slotBits, slotWordsPerPage } = heap.layout;
   const isReleased = (page: PageIndex): boolean =>

@@ -1,6 +1,7 @@
 /**
- * Rebuilds what one lock guards from the truth, after its owner stopped midway. A repair reads no
- * derived word that it has not written itself, so a recovering thread that dies in turn does no harm.
+ * Rebuilds the derived words that a lock guards, after its owner stopped midway. A repair reads only the authoritative
+ * words ("truth" in `layout/words.ts`) and what it has itself rebuilt. So it does no harm if the repairing thread dies
+ * in turn.
  */
 import { requestRecovery } from '../heap/call-guard.js';
 import { setEntriesTaken } from '../heap/handles/entries.js';
@@ -89,7 +90,7 @@ function repairClass(heap: Heap, sizeClass: SizeClass): void {
   words[record + Class.SlotsTaken] = taken;
   words[record + Class.Draining] = 0;
 
-  // What is left belongs to a zspage that was being opened or released.
+  // Any other page of the class belongs to a zspage that was being opened or released.
   for (const page of pages)
     if (!usedByZspage.has(heap.zspageOf(page)))
       locked(heap, Header.PageLock, () => releaseRun(heap, page, 1), undefined);

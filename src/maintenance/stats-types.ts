@@ -1,3 +1,5 @@
+/** The public types of a pool's statistics. */
+
 /** One row of the `classes` table. */
 export interface ClassStats {
   /** As `lookupClassIndex` gives it. */

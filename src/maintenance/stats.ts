@@ -1,4 +1,4 @@
-/** Statistics, counted from the truth with no lock, so that no fast path has to keep a counter. */
+/** Counts statistics from the entries and pages themselves, with no lock, so that no fast path needs a counter. */
 import { type Handle, handleOf, hasHandle } from '../layout/handle.js';
 import type { Heap } from '../heap/heap.js';
 import { Entry, Header, List, Member, Moving, Page, ScopeRow, Size, State, Thread } from '../layout/words.js';
@@ -81,7 +81,7 @@ function countThreads({ threads }: Heap): number {
   return count;
 }
 
-/** The fixed tables, and the others up to their high-water marks. */
+/** The bytes of the fixed tables, plus those of the growing tables up to their high-water marks. */
 function metadataBytes({ words, layout, threads }: Heap): number {
   // A set of free indexes takes a bit for each, and a thirty-second as much again on each level up.
   const setWords = 1 / 31;
