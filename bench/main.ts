@@ -4,7 +4,7 @@ import { once } from 'node:events';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { availableParallelism, cpus } from 'node:os';
 import { join } from 'node:path';
-import { readFlags, UsageError } from '#internal/cli/usage.js';
+import { readFlags, UsageError } from '#internal/cli/flags.js';
 import { show } from '#internal/errors.js';
 import { chart, tablesText, targetsText } from './harness/output.js';
 import { type Plan, Report, type Workload } from './harness/results.js';
