@@ -93,6 +93,8 @@ export class Heap implements Locker {
   freesForRelease: boolean = false;
 
   readonly buffer: SharedArrayBuffer;
+  /** Whether the engine knows that the buffer is shared, in which case its own copies are slow. */
+  readonly isShared: boolean;
   /** A second view of the header, for its 64-bit words. */
   readonly counters: BigInt64Array;
   readonly windows: Uint8Array[] = [];
@@ -134,9 +136,11 @@ export class Heap implements Locker {
 
     this.buffer = threads.words.buffer as SharedArrayBuffer;
     this.counters = new BigInt64Array(this.buffer, 0, Header.Name / 2);
+    this.isShared = this.buffer[Symbol.toStringTag] === 'SharedArrayBuffer';
+    // Windows overlap by the largest slot, so that contiguous bytes never have to be split between two of them.
+    const overlap = Math.max(...geometry.classes.map(({ size }: SizeClass): number => size));
     for (let start = layout.pageZeroByte; start < layout.totalBytes; start += 2 ** 30) {
-      // Windows overlap by a page, so that an object never has to be split between two of them.
-      const length = Math.min(2 ** 30 + settings.pageSize, layout.totalBytes - start);
+      const length = Math.min(2 ** 30 + overlap, layout.totalBytes - start);
       this.windows.push(new Uint8Array(this.buffer, start, length));
     }
     this.settings = settings;

@@ -57,6 +57,7 @@ export function instantiate(code, task, graves, hooks) {
 }
 
 const PID = 1000;
+const NODE_VERSION = process.versions.node;
 
 function fakeHost(task, graves) {
   const isAlive = (id) => id === PID || (id < graves.length && Atomics.load(graves, id) === 0);
@@ -74,7 +75,7 @@ function fakeHost(task, graves) {
   const process = {
     platform: 'linux',
     pid: PID,
-    versions: {},
+    versions: { node: NODE_VERSION },
     kill: (id) => need(id, 'ESRCH'),
     getBuiltinModule: (name) => modules[name],
   };
@@ -112,6 +113,11 @@ function watchedMemory(hooks) {
       hooks.step(kind);
       return run(targets.get(array), ...args);
     };
+  /** The step is a copy into shared memory if `target` is shared, or else one out of it if `source` is. */
+  const stepCopy = (target, source) => {
+    if (target?.buffer instanceof SharedArrayBuffer) hooks.step('copy in');
+    else if (source?.buffer instanceof SharedArrayBuffer) hooks.step('copy out');
+  };
   const writes = ['store', 'compareExchange', 'exchange', 'add', 'sub', 'or', 'and'];
   return {
     Int32Array: watched(Int32Array),
@@ -119,16 +125,42 @@ function watchedMemory(hooks) {
     BigInt64Array: watched(BigInt64Array),
     Uint8Array: class extends Uint8Array {
       set(source, offset) {
-        if (this.buffer instanceof SharedArrayBuffer) hooks.step('copy in');
-        else if (source.buffer instanceof SharedArrayBuffer) hooks.step('copy out');
+        stepCopy(this, source);
         super.set(source, offset);
       }
+      fill(...args) {
+        stepCopy(this);
+        return super.fill(...args);
+      }
     },
+    Buffer: watchedBuffer(stepCopy),
     Atomics: {
       ...Object.fromEntries(writes.map((name) => [name, atomic(name, 'atomic store')])),
       load: atomic('load', 'atomic load'),
       wait: atomic('wait', 'atomic load', hooks.wait),
       notify: atomic('notify', 'atomic load', hooks.notify),
     },
+  };
+}
+
+/** Node's `Buffer`, whose methods that the source uses on shared memory each call `stepCopy` first. */
+function watchedBuffer(stepCopy) {
+  const methods = { __proto__: Buffer.prototype };
+  const sidesOf = {
+    fill: (self, source) => [self, source],
+    copy: (self, target) => [target, self],
+    utf8Write: (self) => [self],
+    latin1Slice: (self) => [undefined, self],
+  };
+  for (const [name, sides] of Object.entries(sidesOf)) {
+    methods[name] = function (...args) {
+      stepCopy(...sides(this, args[0]));
+      return Buffer.prototype[name].apply(this, args);
+    };
+  }
+  return {
+    __proto__: Buffer,
+    prototype: methods,
+    from: (...args) => Object.setPrototypeOf(Buffer.from(...args), methods),
   };
 }

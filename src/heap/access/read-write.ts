@@ -1,9 +1,9 @@
 /** Reads and writes of an object's bytes, each under a pin of its own. */
 import { ZsmallocError } from '../../errors.js';
 import { entryOf, generationOf, type Handle } from '../../layout/handle.js';
-import { Entry, type EntryIndex, Size } from '../../layout/words.js';
+import { Entry, type EntryIndex, type Location, Size } from '../../layout/words.js';
 import type { Text } from '../../platform/text.js';
-import { copyIn, copyOut } from './copy.js';
+import { copyIn, copyOut, firstPart } from './copy.js';
 import type { Heap } from '../heap.js';
 import type { Pin } from './mapping-table.js';
 import { invalidHandle } from '../handles/objects.js';
@@ -47,15 +47,28 @@ export function write(heap: Heap, handle: Handle, source: Uint8Array, offset: nu
   const held = beginAccess(heap, entry, handle);
   const size = pinnedSize(heap, entry);
   const fits = offset + source.length <= size;
-  if (fits && source.length > 0)
-    copyIn(heap, locate(heap, entry), offset, mayOverlap(heap, source) ? new Uint8Array(source) : source);
+  if (fits && source.length > 0) {
+    const location = locate(heap, entry);
+    copyIn(heap, location, offset, mayOverlap(heap, location, size, source) ? new Uint8Array(source) : source);
+  }
   finishAccess(heap, entry, held);
   if (!fits) throw outOfRange(`${source.length} bytes at offset ${offset} end`, size);
 }
 
-/** Whether `bytes` may be a view of the pool. A long copy goes part by part, so it could overwrite its own source. */
-function mayOverlap(heap: Heap, bytes: Uint8Array): boolean {
-  return bytes.length > heap.pageSize && bytes.buffer.byteLength === heap.buffer.byteLength;
+/**
+ * Whether `bytes` may be a view of the object itself, as `map` gives. A copy between the two has to go through private
+ * memory. The first test is the cheapest, and few arrays but the pool's own views pass it.
+ */
+function mayOverlap(heap: Heap, location: Location, size: number, bytes: Uint8Array): boolean {
+  return bytes.byteOffset + bytes.length > heap.layout.pageZeroByte && sharesBytes(heap, location, size, bytes);
+}
+
+/** One memory can have several buffer objects, so any buffer of the pool's length is taken to be the pool's. */
+function sharesBytes(heap: Heap, location: Location, size: number, bytes: Uint8Array): boolean {
+  if (bytes.buffer.byteLength !== heap.buffer.byteLength) return false;
+  if (firstPart(heap, location, size) < size) return true;
+  const start = heap.layout.pageZeroByte + location * 16;
+  return bytes.byteOffset < start + size && start < bytes.byteOffset + bytes.length;
 }
 
 export function readInto(heap: Heap, handle: Handle, target: Uint8Array, offset: number): number {
@@ -63,9 +76,12 @@ export function readInto(heap: Heap, handle: Handle, target: Uint8Array, offset:
   const held = beginAccess(heap, entry, handle);
   const size = pinnedSize(heap, entry);
   const length = Math.min(size - offset, target.length);
-  const into = length > 0 && mayOverlap(heap, target) ? new Uint8Array(length) : target;
-  if (length > 0) copyOut(heap, locate(heap, entry), offset, length, into, 0);
-  if (into !== target) target.set(into);
+  if (length > 0) {
+    const location = locate(heap, entry);
+    const into = mayOverlap(heap, location, size, target) ? new Uint8Array(length) : target;
+    copyOut(heap, location, offset, length, into, 0);
+    if (into !== target) target.set(into);
+  }
   finishAccess(heap, entry, held);
   if (length < 0) throw outOfRange(`Offset ${offset} lies`, size);
   return length;
