@@ -9,7 +9,7 @@ import { finish, requeue, take } from './in-flight.js';
 import type { Message } from './options.js';
 import type { Delivery, Queue } from './queue.js';
 import { isScanDue, scanForDead } from './repair.js';
-import { Tag, Control } from './words.js';
+import { Control, Padding, Tag } from './words.js';
 
 /** The outcome of trying to take a message. */
 export const enum Taken {
@@ -93,9 +93,14 @@ function requeueOwn(queue: Queue, delivery: Delivery): void {
   delivery.slot = 0;
 }
 
+/** By how many bytes a message's object is longer than the message. */
+export function paddingOf(tag: number): number {
+  return (tag >> Padding.Shift) & Padding.Max;
+}
+
 /** Copies the message that `delivery` holds into private memory. */
 export function copyOf({ objects, pool }: Queue, { object, tag }: Delivery): Message {
-  const size = objects.sizeOf(object);
+  const size = objects.sizeOf(object) - paddingOf(tag);
   const text = tag & Tag.IsText ? sharedText() : undefined;
   const bytes = text?.scratchFor(size) ?? new Uint8Array(size);
   const pin = objects.pin(object, tag & Generation.Mask);

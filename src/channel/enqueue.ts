@@ -8,7 +8,7 @@ import { storeRelease } from '../platform/order.js';
 import type { Queue } from './queue.js';
 import { isScanDue, scanForDead } from './repair.js';
 import { mustHoldBack } from './fairness.js';
-import { Cell, Control } from './words.js';
+import { Cell, Control, Padding } from './words.js';
 
 /** A message on its way into the channel. */
 export interface OutgoingMessage {
@@ -74,7 +74,7 @@ function isAtLimit({ words, maxMessages }: Queue, finished: number): boolean {
 }
 
 function reserveFor(queue: Queue, { bytes, isStalled }: OutgoingMessage): Reservation {
-  const reservation = queue.space.reserve(bytes.length);
+  const reservation = queue.space.reserveSparingly(bytes.length, Padding.Max);
   return reservation === NO_RESERVATION ? reserveBySweep(queue, bytes.length, isStalled) : reservation;
 }
 
@@ -92,7 +92,8 @@ function reserveBySweep(queue: Queue, size: number, isStalled: boolean): Reserva
   const reservation = space.reserveAtAnyCost(size);
   queue.sweptAt = start;
   queue.sweepPauseMs = (now() - start) / SWEEP_SHARE;
-  return reservation;
+  // The sweep may have freed a page, where the size's own class needs several.
+  return reservation === NO_RESERVATION ? space.reserveSparingly(size, Padding.Max) : reservation;
 }
 
 /** Now and then, frees what dead threads hold, and compacts a fragmented pool. Returns whether it has tried. */
@@ -111,7 +112,7 @@ function reclaimMemory(queue: Queue, outgoing: OutgoingMessage): boolean {
 }
 
 /** Publishes the draft and puts it at the tail of the ring buffer. The caller holds the send lock. */
-function append(queue: Queue, { draft, kind }: OutgoingMessage): Sent {
+function append(queue: Queue, { bytes, draft, kind }: OutgoingMessage): Sent {
   const { words, objects } = queue;
   if (words[Control.Closed] !== 0) return Sent.Closed;
   if (isAtLimit(queue, words[Control.SeenFinished])) {
@@ -122,7 +123,8 @@ function append(queue: Queue, { draft, kind }: OutgoingMessage): Sent {
   const tail = words[Control.Tail];
   const cell = queue.cell(tail);
   words[cell + Cell.Object] = draft;
-  words[cell + Cell.Tag] = objects.generationOf(draft) | kind;
+  const padding = objects.sizeOf(draft) - bytes.length;
+  words[cell + Cell.Tag] = objects.generationOf(draft) | (padding << Padding.Shift) | kind;
   // If the thread dies between this store and the commit, `repairTail` frees the object.
   words[Control.Publishing] = tail + 1;
   objects.publish(draft);

@@ -8,7 +8,7 @@ import { type Attempt, Generation, type Loan, type ThreadContext, WAIT } from '.
 import { yieldToEventLoop } from '../platform/clock.js';
 import type { Message } from './options.js';
 import { Delivery, type Queue } from './queue.js';
-import { acknowledge, advance, copyOf, Taken, looksEmpty, reject } from './dequeue.js';
+import { acknowledge, advance, copyOf, Taken, looksEmpty, paddingOf, reject } from './dequeue.js';
 import { scanForDead } from './repair.js';
 import { waitAsync, waitSync } from './waiting.js';
 import { Tag, Control } from './words.js';
@@ -108,7 +108,9 @@ class Consumer {
     const { object, tag } = this.delivery;
     this.#context.assertOpen();
     if ((tag & Tag.IsText) === 0) this.#loan = this.#context.state.objects.lend(object, tag & Generation.Mask);
-    return this.#loan?.view ?? this.#context.call(copyOf, this.delivery);
+    if (this.#loan === undefined) return this.#context.call(copyOf, this.delivery);
+    const { view } = this.#loan;
+    return paddingOf(tag) === 0 ? view : view.subarray(0, view.length - paddingOf(tag));
   }
 
   handled(): void {

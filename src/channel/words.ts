@@ -69,6 +69,12 @@ export const enum Tag {
   IsText = 1,
 }
 
+/** The next 11 bits of a tag say by how much the object is longer than the message: see `Space.reserveSparingly`. */
+export const enum Padding {
+  Shift = 1,
+  Max = 0x7ff,
+}
+
 /**
  * The words of an in-flight slot, which holds a message from its first delivery until it is finished. All are truth.
  */

@@ -2,8 +2,8 @@
 import type { Heap } from '../heap/heap.js';
 import { pageCount, lowWatermark, pagesFree } from '../heap/pages/page-allocator.js';
 import { drain, hasReadySlot, reserveSlot, trimCache } from '../heap/handles/thread-cache.js';
-import { estimateFreeable } from '../heap/pages/zspages.js';
-import { Header } from '../layout/words.js';
+import { emptySlots, estimateFreeable } from '../heap/pages/zspages.js';
+import { Header, Size } from '../layout/words.js';
 import { tryReserve } from '../pool/slow-path.js';
 import { compact } from '../maintenance/compact.js';
 import { compactAhead, isSliced, slice, wantsSlice } from '../maintenance/slices.js';
@@ -64,6 +64,35 @@ export class Space {
     if (reservation !== NO_RESERVATION || heap.cacheLoad === 0) return reservation;
     drain(heap);
     return reserveSlot(heap, size);
+  }
+
+  /**
+   * As `reserve`, for a pool that may be too small to give each size class a zspage. Once an eighth of the pool lies in
+   * empty slots, or if too few pages are free, it opens no zspage of several pages for this size. A large object then
+   * gets whole pages, and a small one is padded to a power of two, whose zspages have one page. So the draft may be
+   * up to `maxPadding` bytes longer than `size`.
+   */
+  reserveSparingly(size: number, maxPadding: number): Reservation {
+    const heap = this.#heap;
+    if (hasReadySlot(heap, size)) return size;
+    const sizeClass = heap.classOfSize(size);
+    const padded = size > heap.pageSize ? size : 1 << (32 - Math.clz32(size - 1));
+    if (sizeClass.pagesPerZspage === 1 || sizeClass.objsPerZspage === 1 || padded - size > maxPadding)
+      return this.reserve(size);
+    if (emptySlots(heap, sizeClass) > 0 || !this.#isSparse()) {
+      const reservation = this.reserve(size);
+      if (reservation !== NO_RESERVATION) return reservation;
+    }
+    return this.reserve(size > heap.pageSize ? size | Size.Whole : padded);
+  }
+
+  /** Whether over an eighth of the pool lies in empty slots. It is an estimate while other threads work. */
+  #isSparse(): boolean {
+    const heap = this.#heap;
+    if (this.pagesUsed <= this.pages / 8) return false;
+    let emptyBytes = 0;
+    for (const sizeClass of heap.geometry.classes) emptyBytes += emptySlots(heap, sizeClass) * sizeClass.size;
+    return emptyBytes > (this.pages / 8) * heap.pageSize;
   }
 
   /**
