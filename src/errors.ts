@@ -6,6 +6,7 @@ export type ZsmallocErrorCode =
   | 'ERR_ZS_TOO_LARGE'
   | 'ERR_ZS_OUT_OF_MEMORY'
   | 'ERR_ZS_INVALID_HANDLE'
+  | 'ERR_ZS_NOT_FOUND'
   | 'ERR_ZS_BAD_BUFFER'
   | 'ERR_ZS_BAD_SNAPSHOT'
   | 'ERR_ZS_TOO_MANY_THREADS'

@@ -4,4 +4,4 @@ export type { SharedCacheStats } from './operations/stats-types.js';
 export type { PoolOptions, SetOptions, SharedCacheOptions } from './table/options.js';
 export type { Bytes, Codec, FetchOptions, Namespace, NamespaceOptions, Signal } from './namespace/types.js';
 export type { SnapshotSource, SnapshotStream } from './snapshot/source-types.js';
-export { type Pool, SharedCache } from './shared-cache.js';
+export { type OpenOptions, type Pool, SharedCache } from './shared-cache.js';

@@ -11,7 +11,7 @@
  */
 import { type Bytes, toBytes, toFunction } from '../arguments.js';
 import { refuseConstruction, ZsmallocError } from '../errors.js';
-import { Region, type Pool } from '../extension/index.js';
+import { type OpenOptions, type Pool, Region } from '../extension/index.js';
 import { INSPECT, type Inspect } from '../platform/host.js';
 import { checkIndex } from './operations/check.js';
 import { collectCacheStats } from './operations/stats.js';
@@ -20,9 +20,10 @@ import type { SharedCacheStats } from './operations/stats-types.js';
 import { Outcome } from './operations/write.js';
 import { toPrefix } from './records/key.js';
 import { valueLength } from './records/value.js';
-import { type SetOptions, type SharedCacheOptions, toCacheSettings, ttlOf } from './table/options.js';
+import { type SetOptions, type SharedCacheOptions, ttlOf } from './table/options.js';
+import { planCache } from './table/plan.js';
 import { sweepIndex } from './table/repair.js';
-import { CACHE, createRegion, Top } from './table/words.js';
+import { CACHE, Top } from './table/words.js';
 import { Operations, expiryAfter } from './operations/operations.js';
 import { giveUpAllLoads, giveUpLoads } from './namespace/fetch.js';
 import type { Namespace, NamespaceOptions } from './namespace/types.js';
@@ -30,7 +31,7 @@ import { NamespaceView } from './namespace/namespace.js';
 import type { SnapshotSource } from './snapshot/source-types.js';
 import { dump, load } from './snapshot/dump-load.js';
 
-export type { Pool };
+export type { OpenOptions, Pool };
 
 /** One compressed cache in one `SharedArrayBuffer`, which every thread reads and writes synchronously. */
 export class SharedCache {
@@ -51,13 +52,20 @@ export class SharedCache {
       capacity?: Capacity | undefined;
     } & ([MaxMemory | Capacity] extends [never] ? { maxMemory: number } : unknown),
   ): SharedCache {
-    const { pool, cache, samples } = toCacheSettings(options);
-    return new SharedCache(createRegion(pool, cache, samples));
+    return new SharedCache(Region.create(CACHE, planCache(options)));
   }
 
   /** Opens a cache in this thread, from its `buffer`. Attaching again is cheap. */
   static attach(buffer: SharedArrayBuffer): SharedCache {
-    return new SharedCache(Region.open(CACHE, buffer));
+    return new SharedCache(Region.attach(CACHE, buffer));
+  }
+
+  /**
+   * Opens the cache of this name, which all of this user's processes on a Linux machine share. If there is none, it makes
+   * one from the options, or with no options throws `ERR_ZS_NOT_FOUND`. The cache lasts until `destroy` or a reboot.
+   */
+  static open(name: string, options: Omit<SharedCacheOptions, 'name'> & OpenOptions = {}): SharedCache {
+    return Region.openByName(CACHE, name, options, planCache, SharedCache.attach);
   }
 
   /** Holds all state. Send it to other threads, and `attach` there. */

@@ -2,7 +2,14 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 import { type Bytes, type Signal, toFunction } from '../arguments.js';
 import { refuseConstruction } from '../errors.js';
-import { Region, type Extension, type Pool, ThreadContext } from '../extension/index.js';
+import {
+  Region,
+  type Extension,
+  type OpenOptions,
+  type Pool,
+  type RegionPlan,
+  ThreadContext,
+} from '../extension/index.js';
 import { INSPECT, type Inspect } from '../platform/host.js';
 import { checkQueue } from './check.js';
 import { iterate } from './iterator.js';
@@ -14,7 +21,7 @@ import { scanForDead, repairQueue } from './repair.js';
 import { close } from './enqueue.js';
 import { sendAsync, sendSync, trySend } from './senders.js';
 import { withYield, signalOf } from './waiting.js';
-import { CHANNEL, createRegion, Control } from './words.js';
+import { CHANNEL, Control, planRegion } from './words.js';
 
 /**
  * A bounded queue of strings and bytes between any number of threads. Each message goes to one receiver, in the order
@@ -30,13 +37,20 @@ export class Channel {
 
   /** Makes a channel and attaches this thread. */
   static create(options: ChannelOptions): Channel {
-    const { pool, maxMessages } = toChannelSettings(options);
-    return new Channel(createRegion(pool, maxMessages));
+    return new Channel(Region.create(CHANNEL, planChannel(options)));
   }
 
   /** Opens a channel in this thread, from its `buffer`. Attaching again is cheap. */
   static attach(buffer: SharedArrayBuffer): Channel {
-    return new Channel(Region.open(CHANNEL, buffer));
+    return new Channel(Region.attach(CHANNEL, buffer));
+  }
+
+  /**
+   * Opens the channel of this name, which all of this user's processes on a Linux machine share. If there is none, it
+   * makes one from the options, or with no options throws `ERR_ZS_NOT_FOUND`. It lasts until `destroy` or a reboot.
+   */
+  static open(name: string, options: Partial<Omit<ChannelOptions, 'name'>> & OpenOptions = {}): Channel {
+    return Region.openByName(CHANNEL, name, options, planChannel, (buffer) => Channel.attach(buffer));
   }
 
   /** Holds all state. Send it to other threads, and `attach` there. */
@@ -159,10 +173,11 @@ export class Channel {
 
   /** Makes later calls, and those that wait, throw `ERR_ZS_CLOSED` in every thread. The messages are lost. */
   destroy(): void {
-    const { pool, state } = this.#context;
-    pool.destroy();
-    state.notEmpty.notify();
-    state.notFull.notify();
+    const { state } = this.#context;
+    this.#context.destroy((): void => {
+      state.notEmpty.notify();
+      state.notFull.notify();
+    });
     this.#wakePendingCalls();
   }
 
@@ -178,4 +193,8 @@ export class Channel {
     const { sends, receives, consumes } = this.#context.state;
     for (const waitQueue of [sends, receives, consumes]) waitQueue.rejectClosed();
   }
+}
+
+function planChannel(options: unknown): RegionPlan {
+  return planRegion(toChannelSettings(options));
 }

@@ -10,7 +10,7 @@
  * is right after every store. A repair rebuilds the other words from those.
  */
 import { roundUp } from '../arguments.js';
-import { Region, type Kind, type Settings } from '../extension/index.js';
+import type { Kind, RegionPlan, Settings } from '../extension/index.js';
 
 export const CHANNEL: Kind = { magic: 0x7a636861, noun: 'channel' };
 
@@ -115,8 +115,9 @@ export function regionLayoutOf(maxMessages: number): RegionLayout {
   return { slotCount, ringSize, ring, bytes: roundUp(4 * (ring + ringSize * Cell.Words), 64) };
 }
 
-export function createRegion(pool: Settings, maxMessages: number): Region {
-  const region = Region.create(CHANNEL, pool, regionLayoutOf(maxMessages).bytes);
-  region.ints(0, Control.Slots)[Control.MaxMessages] = maxMessages;
-  return region;
+export function planRegion({ pool, maxMessages }: { pool: Settings; maxMessages: number }): RegionPlan {
+  const words = new Int32Array(Control.Slots);
+  words[Control.MaxMessages] = maxMessages;
+  const parts = [{ at: 0, bytes: new Uint8Array(words.buffer) }];
+  return { pool, bytes: regionLayoutOf(maxMessages).bytes, parts, options: { capacity: pool.capacity, maxMessages } };
 }

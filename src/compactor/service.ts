@@ -5,6 +5,7 @@ import type { Heap } from '../heap/heap.js';
 import { lowWatermark, pagesFree } from '../heap/pages/page-allocator.js';
 import { estimateFreeable } from '../heap/pages/zspages.js';
 import { Header } from '../layout/words.js';
+import { isLocator } from '../named/locator.js';
 import { openDiscarder } from '../platform/discard.js';
 import { builtin } from '../platform/host.js';
 import { usesWebLocks } from '../platform/web-locks.js';
@@ -41,7 +42,8 @@ class CompactorLoop {
   #timer: ReturnType<typeof setTimeout>;
 
   constructor(buffer: SharedArrayBuffer, { threshold, releaseMemory, koffiPath }: WorkerSettings) {
-    const discarder = releaseMemory ? openDiscarder(buffer, koffiPath) : undefined;
+    // Named memory keeps all of its pages, since a tmpfs that ran out later would kill the process with SIGBUS.
+    const discarder = releaseMemory && !isLocator(buffer) ? openDiscarder(buffer, koffiPath) : undefined;
     this.pool = Pool.attach(buffer);
     this.#threshold = threshold;
     const onHold = (ms: number): void => void (this.#longestHoldMs = Math.max(this.#longestHoldMs, ms));

@@ -1,5 +1,5 @@
 /** An event count, on which threads wait until another thread announces a change in shared memory. */
-import { canBlock, type Deadline, now, sleepAsync } from '../platform/clock.js';
+import { canBlock, type Deadline, now, sleepAsync, wakeAll } from '../platform/clock.js';
 import { loadOnce } from '../platform/order.js';
 
 /** What an attempt at an operation returns when the operation cannot go on yet, and has to wait. */
@@ -60,7 +60,7 @@ export class EventCount {
   notify(): void {
     if (!this.hasWaiters) return;
     Atomics.add(this.#words, this.#index, HAS_WAITERS);
-    Atomics.notify(this.#words, this.#index);
+    wakeAll(this.#words, this.#index);
   }
 
   /** Announces that this thread is about to wait. Returns the value to pass to `timedWait` as `expected`. */

@@ -11,7 +11,8 @@ export {
   toSettings,
 } from '../layout/options.js';
 export type { Pool } from '../pool/pool.js';
-export { Region, type Kind } from './region.js';
+export type { OpenOptions } from '../named/types.js';
+export { Region, type Kind, type RegionPlan } from './region.js';
 export { EventCount, WAIT } from './event-count.js';
 export { type Attempt, WaitQueue } from './wait-queue.js';
 export type { Locks } from './locks.js';

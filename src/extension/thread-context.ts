@@ -3,7 +3,7 @@ import { ZsmallocError } from '../errors.js';
 import { transaction } from '../heap/call-guard.js';
 import type { Heap } from '../heap/heap.js';
 import { enter, isDestroyed } from '../pool/housekeeping.js';
-import { heapOf, isOpen, Pool } from '../pool/pool.js';
+import { destroyPool, heapOf, isOpen, Pool } from '../pool/pool.js';
 import type { Region } from './region.js';
 import { Locks } from './locks.js';
 import { Objects } from './objects.js';
@@ -66,6 +66,11 @@ export class ThreadContext<State> {
 
   get isOpen(): boolean {
     return isOpen(this.pool);
+  }
+
+  /** Destroys the pool. `wakeWaiters` runs once calls are refused, while this thread can still reach the other threads. */
+  destroy(wakeWaiters: () => void): void {
+    destroyPool(this.pool, wakeWaiters);
   }
 
   /** Throws `ERR_ZS_CLOSED` if the pool is detached or destroyed. */

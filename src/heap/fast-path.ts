@@ -7,6 +7,7 @@
  */
 import type { Handle } from '../layout/handle.js';
 import { Entry, Header, Member, type ScopeIndex, ScopeRow, Size, State } from '../layout/words.js';
+import { wake } from '../platform/clock.js';
 import { loadOnce, storeRelease } from '../platform/order.js';
 import { Lock } from '../sync/lock.js';
 import { copyIn } from './access/copy.js';
@@ -74,7 +75,7 @@ export function allocateInScopeFast(heap: Heap, scope: ScopeIndex, serial: numbe
     words[at] = generation | State.Live;
   }
   try {
-    if (Atomics.exchange(words, record, Lock.Free) & Lock.Waiters) Atomics.notify(words, record, 1);
+    if (Atomics.exchange(words, record, Lock.Free) & Lock.Waiters) wake(words, record, 1);
   } catch {
     if ((words[record] & ~Lock.Waiters) === id) words[record] = Lock.Abandoned;
   }

@@ -73,6 +73,8 @@ export class Heap implements Locker {
   lacksLivenessId: number = 0;
   /** Whether the thread has given up its thread slot. */
   hasLeft: boolean = false;
+  /** Whether the pool was destroyed when this thread let go of its named memory. `pool/housekeeping.ts` sets it. */
+  wasDestroyed: boolean = false;
   /** The handle of a new object whose slot was stolen. If the call throws, recovery frees that object. */
   unconfirmed: number = 0;
 
@@ -92,7 +94,7 @@ export class Heap implements Locker {
   /** While this is set, the pages that this thread frees can go back to the system at once. */
   freesForRelease: boolean = false;
 
-  readonly buffer: SharedArrayBuffer;
+  readonly buffer: ArrayBufferLike;
   /** Whether the engine knows that the buffer is shared, in which case its own copies are slow. */
   readonly isShared: boolean;
   /** A second view of the header, for its 64-bit words. */
@@ -134,7 +136,7 @@ export class Heap implements Locker {
     this.cacheBudget = this.cachePolicy.fullBudget;
     this.spares = new SpareEntries(this.cachePolicy.spareLimit, 2 * Limit.Batch);
 
-    this.buffer = threads.words.buffer as SharedArrayBuffer;
+    this.buffer = threads.words.buffer;
     this.counters = new BigInt64Array(this.buffer, 0, Header.Name / 2);
     this.isShared = this.buffer[Symbol.toStringTag] === 'SharedArrayBuffer';
     // Windows overlap by the largest slot, so that contiguous bytes never have to be split between two of them.

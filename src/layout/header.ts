@@ -40,25 +40,51 @@ function reserve(bytes: number): SharedArrayBuffer {
   }
 }
 
-/**
- * Makes the buffer for `Pool.create`. If the system refuses the memory for the scope tables, the pool gets no scopes.
- */
+/** Bytes that lie at an offset. */
+export interface Part {
+  readonly at: number;
+  readonly bytes: Uint8Array;
+}
+
+/** A new pool's memory: its length, and the few parts of it that are not zeros. */
+export interface Image {
+  readonly totalBytes: number;
+  readonly parts: readonly Part[];
+}
+
+/** Makes the buffer for `Pool.create`. If the system refuses the memory for the scope tables, the pool gets no scopes. */
 export function createPoolBuffer(settings: Settings): SharedArrayBuffer {
   try {
-    return createBuffer(settings, 0, Math.max(1024, Math.min(MAX_SCOPES, settings.maxObjects >> 3)));
+    return createBuffer(poolImage(settings));
   } catch (error) {
     if (!hasCode(error, 'ERR_ZS_OUT_OF_MEMORY')) throw error;
-    return createBuffer(settings, 0, 0);
+    return createBuffer(imageOf(settings, 0, 0, []));
   }
 }
 
-/** Makes a buffer and writes its header. The rest of an empty pool is all zeros, so no other memory is touched. */
-export function createBuffer(settings: Settings, regionBytes: number, maxScopes: number): SharedArrayBuffer {
+/** The image of a pool that has scopes and no extension region. */
+export function poolImage(settings: Settings): Image {
+  return imageOf(settings, 0, Math.max(1024, Math.min(MAX_SCOPES, settings.maxObjects >> 3)), []);
+}
+
+/** Only the image's parts are written, so the system commits no other memory. */
+export function createBuffer({ totalBytes, parts }: Image): SharedArrayBuffer {
   requireSharedMemory();
-  const regionLines = Math.ceil(regionBytes / 64);
-  const { totalBytes } = planFor(settings, regionLines * 64, maxScopes).layout;
   const buffer = reserve(totalBytes);
-  const words = new Int32Array(buffer, 0, Header.Name + MAX_NAME_LENGTH);
+  for (const { at, bytes } of parts) new Uint8Array(buffer, at, bytes.length).set(bytes);
+  return buffer;
+}
+
+/** An empty pool is all zeros but for its header. The offsets of `regionParts` count from the extension region's start. */
+export function imageOf(
+  settings: Settings,
+  regionBytes: number,
+  maxScopes: number,
+  regionParts: readonly Part[],
+): Image {
+  const regionLines = Math.ceil(regionBytes / 64);
+  const { totalBytes, regionByte } = planFor(settings, regionLines * 64, maxScopes).layout;
+  const words = new Int32Array(Header.Description);
   words[Header.Magic] = MAGIC;
   words[Header.Version] = LAYOUT_VERSION;
   words[Header.IdLow] = randomWord();
@@ -76,7 +102,8 @@ export function createBuffer(settings: Settings, regionBytes: number, maxScopes:
   words[Header.RegionLines] = regionLines;
   words[Header.NameLength] = settings.name.length;
   for (let i = 0; i < settings.name.length; i++) words[Header.Name + i] = settings.name.charCodeAt(i);
-  return buffer;
+  const inRegion = regionParts.map(({ at, bytes }: Part): Part => ({ at: regionByte + at, bytes }));
+  return { totalBytes, parts: [{ at: 0, bytes: new Uint8Array(words.buffer) }, ...inRegion] };
 }
 
 export function badBuffer(reason: string): ZsmallocError {
@@ -91,9 +118,8 @@ export function headerOf(buffer: unknown): Int32Array<SharedArrayBuffer> {
   requireSharedMemory();
   const bytes = sharedLength(buffer);
   if (bytes < 0) throw badBuffer(`${show(buffer)} is not a SharedArrayBuffer`);
-  if (bytes < (Header.Name + MAX_NAME_LENGTH) * 4)
-    throw badBuffer(`a buffer of ${bytes} bytes is too small for a pool`);
-  const words = new Int32Array(buffer as SharedArrayBuffer, 0, Header.Name + MAX_NAME_LENGTH);
+  if (bytes < Header.Words * 4) throw badBuffer(`a buffer of ${bytes} bytes is too small for a pool`);
+  const words = new Int32Array(buffer as SharedArrayBuffer, 0, Header.Words);
   if (words[Header.Magic] !== MAGIC) throw badBuffer('the buffer holds no pool');
   if (words[Header.Version] !== LAYOUT_VERSION) {
     throw badBuffer(`the pool has layout version ${words[Header.Version]}, and this code reads ${LAYOUT_VERSION}`);
@@ -102,7 +128,7 @@ export function headerOf(buffer: unknown): Int32Array<SharedArrayBuffer> {
 }
 
 /** The length of a SharedArrayBuffer of any realm, or -1 for anything else. */
-function sharedLength(value: unknown): number {
+export function sharedLength(value: unknown): number {
   try {
     return Reflect.get(SharedArrayBuffer.prototype, 'byteLength', value);
   } catch (error) {
@@ -111,7 +137,8 @@ function sharedLength(value: unknown): number {
   }
 }
 
-export function readPlan(header: Int32Array): Plan {
+/** Throws `ERR_ZS_BAD_BUFFER` unless the header is that of a pool of `bytes`. */
+export function readPlan(header: Int32Array, bytes: number = header.buffer.byteLength): Plan {
   let name = '';
   for (let i = 0; i < Math.min(header[Header.NameLength], MAX_NAME_LENGTH); i++) {
     name += String.fromCharCode(header[Header.Name + i]);
@@ -133,8 +160,8 @@ export function readPlan(header: Int32Array): Plan {
     throw hasCode(error, 'ERR_ZS_INVALID_ARGUMENT') ? badBuffer("the pool's header is damaged") : error;
   }
   const plan = planFor(settings, (header[Header.RegionLines] >>> 0) * 64, header[Header.MaxScopes] & MAX_SCOPES);
-  if (plan.layout.totalBytes !== header.buffer.byteLength) {
-    throw badBuffer(`the pool needs ${plan.layout.totalBytes} bytes, and the buffer has ${header.buffer.byteLength}`);
+  if (plan.layout.totalBytes !== bytes) {
+    throw badBuffer(`the pool needs ${plan.layout.totalBytes} bytes, and the buffer has ${bytes}`);
   }
   return plan;
 }

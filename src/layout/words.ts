@@ -20,7 +20,7 @@
  * would load an imported constant at each use.
  */
 import { roundUp } from '../arguments.js';
-import { MAX_NAME_LENGTH, type Settings } from './options.js';
+import type { Settings } from './options.js';
 
 type Flavour<Name> = number & { readonly flavour?: Name };
 export type PageIndex = Flavour<'page'>;
@@ -85,7 +85,15 @@ export const enum Header {
   ScopeTop,
   /** The head of the list of unused scope rows below `ScopeTop`. */
   FreeScope,
+  /** Named memory only: counts the threads that have attached, so that each locks a byte of its own in the file. */
+  LivenessIds = 128,
+  /** Named memory only: a write to it through the file wakes the threads that wait without blocking. Nobody reads it. */
+  WakeUp,
+  /** One UTF-16 unit to a word, for up to `MAX_NAME_LENGTH` of them. */
   Name = 144,
+  /** Named memory only: its kind and its options, as JSON that ends in a zero byte. See `named/inspect.ts`. */
+  Description = 400,
+  Words = 592,
 }
 
 export const enum Alert {
@@ -295,7 +303,7 @@ export function layoutOf(settings: Settings, classCount: number, regionBytes: nu
   const pinListWords = roundUp(settings.maxMappings + 1, 16) | 0;
   const slotWordsPerPage = settings.pageSize >> 10;
   const runLeaves = settings.maxObjectSize > settings.pageSize ? 1 << (32 - Math.clz32(pages >> 5)) : 0;
-  table(Header.Name + MAX_NAME_LENGTH);
+  table(Header.Words);
   const tables = {
     classes: table(classCount * Class.Words),
     threads: table((settings.maxThreads + 1) * Thread.Words),

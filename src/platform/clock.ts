@@ -20,6 +20,34 @@ let mayBlock: boolean = typeof document === 'undefined' || builtin('fs') !== und
 const { setTimeout: startTimer, clearTimeout: stopTimer } = globalThis;
 const soon = builtin('timers')?.setImmediate;
 
+/** How threads sleep on, and are woken through, memory that processes share. `byte` is a word's offset in it. */
+export interface Waker {
+  /** As `sleep`. */
+  wait(byte: number, value: number, ms: number): boolean;
+  wake(byte: number, count: number): void;
+  /** Calls `listener` from the event loop after a `wakeListeners` in any process. Returns what stops that. */
+  listen(listener: () => void): () => void;
+  wakeListeners(): void;
+  /** Whether a listener has to poll as well. */
+  readonly mayMissEvents: boolean;
+}
+
+/** The wakers of named memory, by its buffer. All other memory uses `Atomics`. */
+export const wakers: WeakMap<ArrayBufferLike, Waker> = new WeakMap();
+
+/** Wakes up to `count` threads that `sleep` on the word. */
+export function wake(words: Int32Array, at: number, count: number): void {
+  const waker = wakers.get(words.buffer);
+  if (waker === undefined) Atomics.notify(words, at, count);
+  else waker.wake(words.byteOffset + 4 * at, count);
+}
+
+/** Wakes all that wait on the word, in `sleep` and in `sleepAsync`. */
+export function wakeAll(words: Int32Array, at: number): void {
+  wake(words, at, Infinity);
+  wakers.get(words.buffer)?.wakeListeners();
+}
+
 export function canBlock(words: Int32Array): boolean {
   if (mayBlock) sleep(words, 0, ~words[0], 0);
   return mayBlock;
@@ -27,6 +55,8 @@ export function canBlock(words: Int32Array): boolean {
 
 /** Waits up to `ms` while `words[at]` is `value`. Returns whether the time ran out. */
 export function sleep(words: Int32Array, at: number, value: number, ms: number): boolean {
+  const waker = wakers.get(words.buffer);
+  if (waker !== undefined) return waker.wait(words.byteOffset + 4 * at, value, ms);
   if (mayBlock) {
     try {
       return Atomics.wait(words, at, value, ms) === 'timed-out';
@@ -107,21 +137,32 @@ export function sleepAsync(
   at: number,
   value: number,
   ms: number,
-  wake: (timedOut: boolean) => void,
+  onEnd: (timedOut: boolean) => void,
 ): () => void {
   let timer: ReturnType<typeof setTimeout> | undefined;
   let isOver = false;
+  let stopListening: (() => void) | undefined;
   const end = (timedOut: boolean): void => {
     if (isOver) return;
     isOver = true;
     stopTimer?.(timer);
-    wake(timedOut);
+    stopListening?.();
+    onEnd(timedOut);
   };
   const poll = (waited: number, step: number): void => {
     if (Atomics.load(words, at) !== value || waited >= ms) return end(waited >= ms);
     timer = startTimer(poll, step, waited + step, Math.min(2 * step, LONGEST_POLL_MS));
   };
-  if (typeof Atomics.waitAsync === 'function') {
+  const waker = wakers.get(words.buffer);
+  if (waker !== undefined) {
+    const look = (): void => (Atomics.load(words, at) === value ? undefined : end(false));
+    stopListening = waker.listen(look);
+    // The word may have changed before this thread began to listen.
+    void Promise.resolve().then(look);
+    timer = waker.mayMissEvents
+      ? startTimer(poll, SHORTEST_POLL_MS, SHORTEST_POLL_MS, SHORTEST_POLL_MS)
+      : startTimer(end, ms, true);
+  } else if (typeof Atomics.waitAsync === 'function') {
     timer = startTimer?.(end, ms, true);
     void Promise.resolve(Atomics.waitAsync(words, at, value, ms).value).then((how) => end(how === 'timed-out'));
   } else {

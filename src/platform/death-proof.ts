@@ -23,7 +23,9 @@ export const enum Liveness {
   Descriptor = 0x20000000,
   /** Browsers: the thread holds the Web Lock named after its token. The fingerprint names its set of locks. */
   WebLock = 0x30000000,
-  KindMask = Task | Descriptor,
+  /** Named memory, which has no other kind: the whole id is the byte of the file that the thread has locked. */
+  FileLock = 0x40000000,
+  KindMask = Task | Descriptor | FileLock,
   NumberMask = 0x0fffffff,
 }
 
@@ -41,6 +43,13 @@ export interface Identity extends Evidence {
   /** 64 random bits that name this thread in every pool. */
   readonly tokenLow: number;
   readonly tokenHigh: number;
+}
+
+/** A proof that takes the place of all those in this folder, which see only this process. */
+export interface DeathProof {
+  /** What this thread publishes. */
+  readonly identity: Identity;
+  isProvenDead(evidence: Evidence): boolean;
 }
 
 /** A thread with no liveness id tries again after this long, or after this many calls if the clock stands still. */

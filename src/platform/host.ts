@@ -7,6 +7,7 @@ interface Builtins {
   fs: typeof import('node:fs');
   module: typeof import('node:module');
   os: typeof import('node:os');
+  path: typeof import('node:path');
   timers: typeof import('node:timers');
   worker_threads: typeof import('node:worker_threads');
 }

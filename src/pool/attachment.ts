@@ -10,7 +10,9 @@ import { Phase, ThreadTable } from '../sync/thread-table.js';
 import { exchangeDeathNotices } from '../sync/death-notices.js';
 import { leaveThreadSlot, takeThreadSlot } from '../sync/thread-slots.js';
 import { repair } from '../maintenance/repair.js';
-import { closedError, enter, flushCache, isDestroyed } from './housekeeping.js';
+import { type Connection, connectionOf, connectToLocator } from '../named/connection.js';
+import { isLocator } from '../named/locator.js';
+import { closedError, disconnect, enter, flushCache, isDestroyed, releaseIfDestroyed } from './housekeeping.js';
 
 export interface Attachment {
   /**
@@ -21,6 +23,8 @@ export interface Attachment {
   /** The number of `Pool`s that have not been detached. */
   users: number;
   readonly ready: Promise<void>;
+  /** Only named memory has this. It keeps the attachment alive until the last detach. */
+  readonly connection: Connection | undefined;
 }
 
 /**
@@ -30,11 +34,30 @@ const attachments = new Map<number, WeakRef<Attachment>[]>();
 /**
  * Keeps an attachment, with its mappings and caches, alive for as long as the user holds the buffer or any view of it.
  */
-const keptByBuffer = new WeakMap<SharedArrayBuffer, Attachment>();
+const keptByBuffer = new WeakMap<ArrayBufferLike, Attachment>();
 const collected = new FinalizationRegistry<number>(forgetClosed);
 
+/** The header of the memory that a `buffer` holds or, for named memory, leads to. */
+export function findHeader(buffer: unknown): Int32Array {
+  return isLocator(buffer) ? connectToLocator(buffer).header : headerOf(buffer);
+}
+
+/** Undoes `findHeader` after a failure, so that named memory does not count this thread as a user. */
+export function abandonHeader(header: Int32Array): void {
+  if (keptByBuffer.get(header.buffer)?.heap === undefined) connectionOf(header.buffer)?.close();
+}
+
 export function attach(buffer: unknown): Attachment {
-  const header = headerOf(buffer);
+  const header = findHeader(buffer);
+  try {
+    return attachTo(header);
+  } catch (error) {
+    abandonHeader(header);
+    throw error;
+  }
+}
+
+function attachTo(header: Int32Array): Attachment {
   const known = attachments.get(header[Header.IdLow])?.find((weak) => sharesMemory(weak.deref()?.heap, header));
   const attachment = known?.deref() ?? join(header);
   const heap = attachment.heap as Heap;
@@ -51,7 +74,7 @@ export function attach(buffer: unknown): Attachment {
 function sharesMemory(heap: Heap | undefined, header: Int32Array): boolean {
   if (heap === undefined) return false;
   if (heap.buffer === header.buffer) return true;
-  if (heap.buffer.byteLength !== header.buffer.byteLength) return false;
+  if (heap.hasLeft || heap.buffer.byteLength !== header.buffer.byteLength) return false;
   const at = heap.threads.record(heap.threadSlot) + Thread.Echo;
   const echo = new Int32Array(header.buffer, at * 4, 1);
   const sent = ~Atomics.load(echo, 0);
@@ -59,17 +82,20 @@ function sharesMemory(heap: Heap | undefined, header: Int32Array): boolean {
   return Atomics.load(echo, 0) === sent;
 }
 
-function join(header: Int32Array<SharedArrayBuffer>): Attachment {
+function join(header: Int32Array): Attachment {
   const plan = readPlan(header);
   const { settings, layout } = plan;
   if (header[Header.Alert] & Alert.Destroyed) throw closedError(settings.name, 'destroyed');
-  const threads = new ThreadTable(new Int32Array(header.buffer, 0, layout.words), layout.threads, settings.maxThreads);
+  const connection = connectionOf(header.buffer);
+  const words = new Int32Array(header.buffer, 0, layout.words);
+  const threads = new ThreadTable(words, layout.threads, settings.maxThreads, connection);
   // If anything below throws, the next attach of this thread finds the thread slot again.
   const registration = takeThreadSlot(threads, settings);
   const heap = new Heap(plan, threads, registration, repair);
-  heap.lacksLivenessId = Number(needsLivenessId());
-  const attachment: Attachment = { heap, users: 0, ready: exchangeDeathNotices(threads, heap.id) };
+  heap.lacksLivenessId = Number(connection === undefined && needsLivenessId());
+  const attachment: Attachment = { heap, users: 0, ready: exchangeDeathNotices(threads, heap.id), connection };
   if (registration.inherited) inherit(heap);
+  if (connection !== undefined) releaseDestroyedMemories();
   const id = header[Header.IdLow];
   collected.register(attachment, id);
   forgetClosed(id);
@@ -108,9 +134,18 @@ export function detach(attachment: Attachment): void {
     // A lock timed out, or the pool is destroyed. The thread slot is left as `Dead`, so another thread finishes the
     // work.
   }
-  leaveThreadSlot(heap.threads, heap.threadSlot, phase);
+  if (!heap.hasLeft) leaveThreadSlot(heap.threads, heap.threadSlot, phase);
   heap.hasLeft = true;
   attachment.heap = undefined;
+  if (attachment.connection !== undefined) disconnect(heap, attachment.connection);
+}
+
+/** A thread that opens name after name, which others destroy, would otherwise keep all their memory. */
+function releaseDestroyedMemories(): void {
+  for (const weak of [...attachments.values()].flat()) {
+    const heap = weak.deref()?.heap;
+    if (heap !== undefined) releaseIfDestroyed(heap);
+  }
 }
 
 function closeOwnScopes(heap: Heap): void {

@@ -3,10 +3,11 @@
  * its mappings, so it can safely recover and give back its caches.
  */
 import { show, ZsmallocError } from '../errors.js';
-import { guard } from '../heap/call-guard.js';
+import { guard, requestRecovery } from '../heap/call-guard.js';
 import type { Heap } from '../heap/heap.js';
 import { drain, trimToBudget } from '../heap/handles/thread-cache.js';
 import { Alert, Header } from '../layout/words.js';
+import { type Connection, connectionOf } from '../named/connection.js';
 import { publishLivenessId } from '../sync/thread-slots.js';
 import { recover } from '../maintenance/recover.js';
 import { countSlowCall } from '../maintenance/steal.js';
@@ -21,7 +22,27 @@ export function enter(heap: Heap): Heap {
 }
 
 export function isDestroyed(heap: Heap): boolean {
-  return (heap.words[Header.Alert] & Alert.Destroyed) !== 0;
+  return (heap.words[Header.Alert] & Alert.Destroyed) !== 0 || heap.wasDestroyed;
+}
+
+/** Lets go of named memory that is destroyed, since its users have no reason to call `detach`. A mapped view delays that. */
+export function releaseIfDestroyed(heap: Heap): void {
+  const connection = isDestroyed(heap) && heap.mappings.count === 0 ? connectionOf(heap.buffer) : undefined;
+  if (connection !== undefined) disconnect(heap, connection);
+}
+
+/** Afterwards the memory may read as zeros, which would look like a sound pool. So the heap itself remembers its end. */
+export function disconnect(heap: Heap, connection: Connection): void {
+  heap.wasDestroyed = isDestroyed(heap);
+  heap.hasLeft = true;
+  requestRecovery(heap);
+  connection.close();
+}
+
+/** The error for a call on a pool that is closed. */
+export function refuseCall(heap: Heap): never {
+  releaseIfDestroyed(heap);
+  throw closedError(heap.name, isDestroyed(heap) ? 'destroyed' : 'detached');
 }
 
 export function closedError(name: string, how: 'destroyed' | 'detached'): ZsmallocError {
@@ -30,7 +51,7 @@ export function closedError(name: string, how: 'destroyed' | 'detached'): Zsmall
 }
 
 function handleAlerts(heap: Heap): void {
-  if (isDestroyed(heap)) throw closedError(heap.name, 'destroyed');
+  if (isDestroyed(heap)) refuseCall(heap);
   if (heap.lacksLivenessId !== 0 && publishLivenessId(heap.threads, heap.id)) heap.lacksLivenessId = 0;
   if (heap.unfinished !== 0) recover(heap, true);
   if (heap.words[Header.Alert] & Alert.NoCaching) countSlowCall(heap);

@@ -18,8 +18,11 @@ import { INSPECT, type Inspect } from '../platform/host.js';
 import { sharedText } from '../platform/text.js';
 import type { PoolStats } from '../maintenance/stats-types.js';
 import { type WatchableWorker, watchWorker } from '../sync/death-notices.js';
+import { openByName } from '../named/open.js';
+import type { OpenOptions } from '../named/types.js';
+import { poolBlueprint } from './blueprint.js';
 import { attach, type Attachment, detach } from './attachment.js';
-import { closedError, enter, flushCache, trimExcess, isDestroyed } from './housekeeping.js';
+import { enter, flushCache, trimExcess, isDestroyed, refuseCall, releaseIfDestroyed } from './housekeeping.js';
 import { check } from '../maintenance/check.js';
 import { compact } from '../maintenance/compact.js';
 import { pageMap } from '../maintenance/page-map.js';
@@ -36,6 +39,9 @@ export let heapOf: (pool: Pool) => Heap;
 
 /** @internal */
 export let isOpen: (pool: Pool) => boolean;
+
+/** @internal As `destroy`. `wakeWaiters` runs once calls are refused, while this thread still has the memory. */
+export let destroyPool: (pool: Pool, wakeWaiters?: () => void) => void;
 
 /** The attachment of the `Pool` under construction. */
 let opening: Attachment | undefined;
@@ -58,6 +64,15 @@ export class Pool {
         throw invalidArgument('pool', 'a Pool (for a cache, cache.pool)', pool);
       return pool.#open();
     };
+    destroyPool = (pool: Pool, wakeWaiters?: () => void): void => {
+      const heap = pool.#open();
+      // The name goes first. If the thread dies in between, the memory works on for those who have it.
+      pool.#attachment.connection?.unlink();
+      Atomics.or(heap.words, Header.Alert, Alert.Destroyed);
+      wakeWaiters?.();
+      pool.detach();
+      releaseIfDestroyed(heap);
+    };
     isOpen = (pool: Pool): boolean => !pool.#isDetached && !isDestroyed(pool.#heap);
   }
 
@@ -75,6 +90,14 @@ export class Pool {
   static attach(buffer: SharedArrayBuffer): Pool {
     opening = attach(buffer);
     return new Pool(buffer);
+  }
+
+  /**
+   * Opens the pool of this name, which all of this user's processes on a Linux machine share. If there is none, it makes
+   * one from the options, or with no options throws `ERR_ZS_NOT_FOUND`. The pool lasts until `destroy` or a reboot.
+   */
+  static open(name: string, options: Partial<Omit<PoolOptions, 'name'>> & OpenOptions = {}): Pool {
+    return openByName(name, options, { kind: 'pool', blueprint: poolBlueprint, attach: Pool.attach });
   }
 
   /** Holds all state. Send it to other threads, and `attach` there. */
@@ -296,8 +319,7 @@ export class Pool {
 
   /** Makes later calls, in every thread, throw `ERR_ZS_CLOSED`. */
   destroy(): void {
-    Atomics.or(this.#open().words, Header.Alert, Alert.Destroyed);
-    this.detach();
+    destroyPool(this);
   }
 
   /** @internal */
@@ -318,7 +340,7 @@ export class Pool {
   }
 
   #refuse(): never {
-    throw closedError(this.name, isDestroyed(this.#heap) ? 'destroyed' : 'detached');
+    return refuseCall(this.#heap);
   }
 
   *#walkHandles(): IterableIterator<Handle> {

@@ -26,6 +26,8 @@ export function watchWorker(table: ThreadTable, worker: WatchableWorker): void {
   }
   // Deno emits `exit` at `terminate()` and lets a busy worker run on, so there it proves nothing.
   if ('Deno' in globalThis) return;
+  // A thread of another process may have the same `threadId`, and named memory needs no help anyway.
+  if (table.proof !== undefined) return;
   // A worker that has exited has lost its id.
   if (worker.threadId > 0) worker.once('exit', exitListener(new WeakRef(table), worker.threadId));
 }

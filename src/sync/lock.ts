@@ -7,7 +7,8 @@
  *   a channel's send lock → its receive lock → classes
  */
 import { show, ZsmallocError } from '../errors.js';
-import { Deadline, sleep } from '../platform/clock.js';
+import { Thread } from '../layout/words.js';
+import { Deadline, sleep, wake } from '../platform/clock.js';
 import { Phase, threadSlotOf, type ThreadTable } from './thread-table.js';
 
 export const enum Lock {
@@ -62,7 +63,7 @@ export function lockedFor<O, A, R>(
     result = body(owner, argument);
     finished = true;
     // A thread that dies between the exchange and the notify wakes nobody, which is why every wait has a timeout.
-    if (Atomics.exchange(words, lock, Lock.Free) & Lock.Waiters) Atomics.notify(words, lock, 1);
+    if (Atomics.exchange(words, lock, Lock.Free) & Lock.Waiters) wake(words, lock, 1);
   } catch (error) {
     if ((words[lock] & ~Lock.Waiters) === id) {
       try {
@@ -132,10 +133,13 @@ function timedOut(locker: Locker, word: number): ZsmallocError {
   const threadSlot = threadSlotOf(word);
   const ownership = locker.threads.ownershipOf(threadSlot);
   const threadId = ownership.phase === Phase.Attached ? (locker.threads.nodeThreadId(threadSlot, ownership) ?? -1) : -1;
+  const pid = locker.threads.proof && locker.threads.detail(threadSlot, ownership, Thread.Fingerprint);
+  const wayOut = pid
+    ? 'Its process may be stopped. Continue or kill it, and try again.'
+    : 'Try again later, raise lockTimeoutMs, or pass workers to watch().';
   return new ZsmallocError(
     'ERR_ZS_LOCK_TIMEOUT',
     `Waited ${locker.lockTimeoutMs} ms for a lock of pool ${show(locker.name)}. Its owner, the thread in slot ${threadSlot}` +
-      `${threadId < 0 ? '' : ` (threadId ${threadId})`}, is not known to be dead. ` +
-      'Try again later, raise lockTimeoutMs, or pass workers to watch().',
+      `${threadId < 0 ? '' : ` (threadId ${threadId})`}${pid ? ` of process ${pid}` : ''}, is not known to be dead. ${wayOut}`,
   );
 }

@@ -14,7 +14,7 @@ export interface Registration {
 }
 
 export function takeThreadSlot(table: ThreadTable, settings: Settings): Registration {
-  const identity = ownIdentity();
+  const identity = table.proof?.identity ?? ownIdentity();
   const take = (threadSlot: ThreadSlot, ownership: Ownership): Registration | undefined =>
     takeOver(table, threadSlot, ownership, identity);
   // This thread is still registered if its earlier `Pool`s were garbage-collected without a `detach`.
@@ -26,8 +26,10 @@ export function takeThreadSlot(table: ThreadTable, settings: Settings): Registra
   const deadline = new Deadline(settings.lockTimeoutMs);
   for (;;) {
     for (let threadSlot = 1; threadSlot <= settings.maxThreads; threadSlot++) {
-      const ownership = table.ownershipOf(threadSlot);
-      const registration = ownership.phase === Phase.Vacant ? take(threadSlot, ownership) : undefined;
+      // Processes often end with no `detach`. Their proof is cheap, so each new one cleans up after one that is gone.
+      const ownership = table.proof === undefined ? table.ownershipOf(threadSlot) : table.probe(threadSlot);
+      const isFree = ownership.phase === Phase.Vacant || (ownership.phase === Phase.Dead && table.proof !== undefined);
+      const registration = isFree ? take(threadSlot, ownership) : undefined;
       if (registration) return registration;
     }
     let mayBecomeVacant = false;

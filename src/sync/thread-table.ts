@@ -5,7 +5,7 @@
  * a row also publishes how to prove its holder dead, and a proof about one holder can never be applied to the next.
  */
 import { Header, type ThreadSlot, Thread } from '../layout/words.js';
-import { type Evidence, type Identity, isProvenDead, Liveness } from '../platform/death-proof.js';
+import { type DeathProof, type Evidence, type Identity, isProvenDead, Liveness } from '../platform/death-proof.js';
 
 export const enum Phase {
   Vacant,
@@ -47,11 +47,14 @@ function encode({ phase, generation, holder }: Ownership): bigint {
 
 export class ThreadTable {
   readonly words: Int32Array;
+  /** Only memory that processes share has this. No other proof of death counts there. */
+  readonly proof: DeathProof | undefined;
   readonly #ownerWords: BigInt64Array;
   readonly #start: number;
 
-  constructor(words: Int32Array, start: number, threadSlots: number) {
+  constructor(words: Int32Array, start: number, threadSlots: number, proof?: DeathProof) {
     this.words = words;
+    this.proof = proof;
     this.#start = start;
     this.#ownerWords = new BigInt64Array(words.buffer, start * 4, ((threadSlots + 1) * Thread.Words) / 2);
   }
@@ -134,11 +137,12 @@ export class ThreadTable {
     if (ownership.phase === Phase.Recovering) return this.isGone(ownership.holder);
     if (ownership.phase !== Phase.Attached) return false;
     const fingerprint = this.detail(threadSlot, ownership, Thread.Fingerprint) ?? 0;
-    return isProvenDead({
+    const evidence: Evidence = {
       livenessId: ownership.holder,
       fingerprint,
       epoch: this.detail(threadSlot, ownership, Thread.Epoch) ?? 0,
-    });
+    };
+    return this.proof === undefined ? isProvenDead(evidence) : this.proof.isProvenDead(evidence);
   }
 
   markDead(threadSlot: ThreadSlot, ownership: Ownership): void {

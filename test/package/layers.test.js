@@ -11,13 +11,13 @@ const sourceOf = (path) => readFileSync(join(root, path), 'utf8');
 const specifiersOf = (path) => [...sourceOf(path).matchAll(/(?:from |import\()'(.*?)'/g)].map(([, name]) => name);
 
 const BASE = 'errors.js arguments.js platform/';
-const POOL = `${BASE} layout/ sync/ heap/ maintenance/`;
+const POOL = `${BASE} layout/ sync/ heap/ maintenance/ named/`;
 const STRUCTURE = `${BASE} extension/index.js`;
 const PUBLIC = 'errors.js index.js cache/index.js channel/index.js compactor/index.js';
 
 /** What each folder or file may import, beside itself. The first that matches a file counts. */
 const MAY_IMPORT = {
-  'cli/': `${PUBLIC} zram/`,
+  'cli/': `${PUBLIC} zram/ named/admin.js named/names.js`,
   'keyv/': PUBLIC,
   'cache/index': 'cache/ zram/',
   'cache/shared-cache': `${STRUCTURE} cache/`,
@@ -35,6 +35,7 @@ const MAY_IMPORT = {
   'pool/': POOL,
   'maintenance/': POOL,
   'heap/': `${BASE} layout/ sync/`,
+  'named/': `${BASE} layout/`,
   'sync/': `${BASE} layout/`,
   'layout/': BASE,
   'zram/': '',

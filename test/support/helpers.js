@@ -72,3 +72,13 @@ export function tempFolder() {
 }
 
 export const sharedWords = (count) => new Int32Array(new SharedArrayBuffer(4 * count));
+
+/** Named memory exists only on Linux. */
+export const hasNames = process.platform === 'linux';
+
+/** A directory of the test's own for named memory, which is removed afterwards. */
+export function memoryFolder() {
+  const folder = mkdtempSync('/dev/shm/zsmalloc-test-');
+  onTestFinished(() => rmSync(folder, { recursive: true, force: true }));
+  return folder;
+}

@@ -23,7 +23,7 @@ test('a seed replays the same interleaving, in which threads sleep', async () =>
 
 describe('finds a planted race, and finds it again from its seed', () => {
   test.each([
-    ['a mover that ignores pins', 'map against move', ['maintenance/moves.ts', 'isHeld ? 0 :', '']],
+    ['a mover that ignores pins', 'map against move', ['maintenance/moves.ts', /isHeld\s+\? 0\s+:/, '']],
     [
       'a mover that does not flag the location',
       'write against move',
@@ -43,11 +43,7 @@ describe('finds a planted race, and finds it again from its seed', () => {
         'words[at] !== live || void (words[at] = idle)',
       ],
     ],
-    [
-      'an unlock that wakes nobody',
-      "the lock's sleep and wake",
-      ['sync/lock.ts', 'Atomics.notify(words, lock, 1)', ''],
-    ],
+    ['an unlock that wakes nobody', "the lock's sleep and wake", ['sync/lock.ts', 'wake(words, lock, 1)', '']],
     [
       'an allocation that does not look whether its scope has closed',
       'scope: close against malloc, free and keep',

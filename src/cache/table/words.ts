@@ -15,7 +15,7 @@
  * - commit: the one store that makes a change visible.
  */
 import { roundUp } from '../../arguments.js';
-import { Region, type Kind, type Settings } from '../../extension/index.js';
+import type { Kind, Region, RegionPlan, Settings } from '../../extension/index.js';
 import { randomWord } from '../../platform/host.js';
 import { MAX_DICTIONARY_BYTES } from '../../zram/lz4.js';
 
@@ -221,18 +221,18 @@ export function regionLayoutOf(pool: Settings, cache: CacheSettings): RegionLayo
 }
 
 /** `samples` is the dictionary, or empty if there is none yet. */
-export function createRegion(pool: Settings, cache: CacheSettings, samples: Uint8Array): Region {
-  const layout = regionLayoutOf(pool, cache);
-  const region = Region.create(CACHE, pool, layout.bytes);
-  const words = region.ints(0, Top.Words);
+export function regionPartsOf(layout: RegionLayout, cache: CacheSettings, samples: Uint8Array): RegionPlan['parts'] {
+  const words = new Int32Array(Top.Words);
   words[Top.MaxEntries] = cache.maxEntries;
   words[Top.Switches] = SWITCHES.reduce((bits, name, bit) => bits | (Number(cache[name]) << bit), 0);
   words[Top.SeedLow] = randomWord();
   words[Top.SeedHigh] = randomWord();
   words[Top.DictionaryBytes] = samples.length;
-  region.bytes(layout.dictionary, samples.length).set(samples);
-  region.doubles(Top.TtlMs * 4, 1)[0] = cache.ttlMs;
-  return region;
+  new Float64Array(words.buffer, Top.TtlMs * 4, 1)[0] = cache.ttlMs;
+  return [
+    { at: 0, bytes: new Uint8Array(words.buffer) },
+    { at: layout.dictionary, bytes: samples },
+  ];
 }
 
 export function readSettings(region: Region): CacheSettings {
