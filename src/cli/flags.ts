@@ -2,13 +2,23 @@
 import { parseArgs } from 'node:util';
 import { show } from '../errors.js';
 
-export const HELP: string = `zsmalloc: a compacting allocator that worker threads share
+export const HELP: string = `zsmalloc: a compacting allocator that threads and processes share
 
 Usage:
+  zsmalloc list [--directory DIR] [--json]
+  zsmalloc stats NAME [--directory DIR] [--json]
+  zsmalloc remove NAME [--directory DIR] [--force]
   zsmalloc pack <dir> [--chain-size 4,8] [--threads N] [--free 0.5] [--json] [--html FILE]
   zsmalloc classes [--chain-size N] [--page-size N]
-  zsmalloc stress [--threads N] [--seconds S] [--seed N] [--kill]
+  zsmalloc stress [--threads N] [--processes N] [--seconds S] [--seed N] [--kill]
   zsmalloc --help | --version
+
+list      Lists the memory that was opened by name: its kind, its bytes, and the processes that have it open.
+stats     Shows a name's size classes, with a cache's or a channel's own figures, while its application runs.
+remove    Removes a name, also one of another layout or a damaged one. It refuses one that is in use.
+  --directory DIR     where the files lie (default /dev/shm)
+  --json              print JSON
+  --force             remove it although it is in use; those who have it open work on in it
 
 pack      Repeats Linux's zram experiment on the files under <dir>, which it only reads. It cuts
           them into 4 KiB pages, compresses and stores those, verifies them, frees a share while
@@ -24,7 +34,8 @@ classes   Lists the size classes.
   --page-size N       4096, 8192, 16384, 32768 or 65536 (default 4096)
 
 stress    Tests a pool, a channel and a cache on several threads, and checks every byte.
-  --threads N         worker threads, 1 to 256 (default 4)
+  --threads N         worker threads, 1 to 256 (default 4, or none with --processes)
+  --processes N       processes that open the memory by name, 1 to 200 (Linux only)
   --seconds S         how long to run (default 10)
   --seed N            the seed of each thread's choices (default: random)
   --kill              keep killing the workers and the compactor

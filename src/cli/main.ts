@@ -9,6 +9,9 @@ import { HELP, UsageError } from './flags.js';
 const COMMANDS = new Map<string, () => Promise<(args: string[]) => void | Promise<void>>>([
   ['pack', async () => (await import('./pack/command.js')).packCommand],
   ['classes', async () => (await import('./classes.js')).classesCommand],
+  ['list', async () => (await import('./named.js')).listCommand],
+  ['stats', async () => (await import('./named.js')).statsCommand],
+  ['remove', async () => (await import('./named.js')).removeCommand],
   ['stress', async () => (await import('./stress/command.js')).stressCommand],
 ]);
 
@@ -22,7 +25,7 @@ async function main(args: string[]): Promise<void> {
   const flags = args.includes('--') ? args.slice(0, args.indexOf('--')) : args;
   if (name === 'help' || flags.includes('--help') || flags.includes('-h')) return console.log(HELP);
   if (name === '--version') return console.log(version());
-  if (name === undefined) throw new UsageError('name a command: pack, classes or stress');
+  if (name === undefined) throw new UsageError('name a command: list, stats, remove, pack, classes or stress');
   const command = await COMMANDS.get(name)?.();
   if (command === undefined) throw new UsageError(`unknown command ${show(name)}`);
   await command(rest);

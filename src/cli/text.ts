@@ -4,8 +4,8 @@ export function grouped(count: number): string {
   return count.toLocaleString('en-US');
 }
 
-export function counted(count: number, noun: string): string {
-  return `${grouped(count)} ${noun}${count === 1 ? '' : 's'}`;
+export function counted(count: number, noun: string, plural: string = `${noun}s`): string {
+  return `${grouped(count)} ${count === 1 ? noun : plural}`;
 }
 
 export function inBytes(bytes: number): string {
