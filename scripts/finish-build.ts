@@ -22,6 +22,7 @@ const COMMAND: Record<string, string> = {
   cli: 'src/cli/main',
   'pack-worker': 'workers/pack',
   'stress-worker': 'workers/stress',
+  'stress-process-worker': 'workers/stress-process',
 };
 
 function embedWorker(): void {
@@ -47,7 +48,7 @@ const flatPaths: Plugin = {
   name: 'flat paths',
   transform: (code: string): string =>
     code
-      .replace(/'(?:\.\.\/)+workers\/(\w+)\.js'/g, "'./$1-worker.js'")
+      .replace(/'(?:\.\.\/)+workers\/([\w-]+)\.js'/g, "'./$1-worker.js'")
       .replace("'../../../package.json'", "'../../package.json'"),
 };
 

@@ -1,19 +1,10 @@
 /** Checks the pool, the cache and the channel between the rounds of a stress test, when no other thread is at work. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { SharedCache } from '../../cache/index.js';
-import type { Channel } from '../../channel/index.js';
 import type { ClassStats, Handle, Pool, PoolStats } from '../../index.js';
 import { verifyObject } from './churn.js';
 import { verifyValue } from './patterns.js';
-import { auditDeliveries, type DeliveryLog } from './messages.js';
-
-export interface SharedState {
-  readonly pool: Pool;
-  readonly cache: SharedCache;
-  readonly channel: Channel;
-  readonly deliveries: DeliveryLog;
-  readonly sharedHandles: BigInt64Array;
-}
+import { auditDeliveries } from './messages.js';
+import type { SharedState } from './state.js';
 
 function ensure(holds: boolean, fault: string): void {
   if (!holds) throw new Error(fault);

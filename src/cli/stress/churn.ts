@@ -2,13 +2,13 @@
  * A stress worker. It allocates objects, swaps them with other workers, checks and frees them, and uses the cache and
  * the channel.
  */
-import { type Namespace, SharedCache } from '../../cache/index.js';
-import { Channel } from '../../channel/index.js';
+import type { Namespace, SharedCache } from '../../cache/index.js';
 import { hasCode } from '../../errors.js';
-import { type Handle, Pool } from '../../index.js';
+import type { Handle, Pool } from '../../index.js';
 import { type Draw, seeded } from '../random.js';
 import { LONGEST, makeValue, pattern, seedOfHandle, verify, verifyValue } from './patterns.js';
-import { consumeSome, type DeliveryLog, trySendNext } from './messages.js';
+import { consumeSome, trySendNext } from './messages.js';
+import { type Address, attachState, type SharedState } from './state.js';
 
 export const enum Signal {
   Stop,
@@ -17,13 +17,7 @@ export const enum Signal {
 }
 
 export interface ChurnTask {
-  readonly pool: SharedArrayBuffer;
-  readonly cache: SharedArrayBuffer;
-  readonly channel: SharedArrayBuffer;
-  readonly deliveries: DeliveryLog;
-  /** The handles that the workers swap, with 0 for none. The thread that swaps a handle out owns its object. */
-  readonly sharedHandles: BigInt64Array;
-  readonly signals: Int32Array;
+  readonly address: Address;
   readonly workerIndex: number;
   readonly seed: number;
   /** A scope of the main thread's, which it closes at the round's end. */
@@ -36,10 +30,11 @@ export interface ChurnTask {
 const KEYS = 6000;
 const scratch = new Uint8Array(LONGEST);
 
-export async function churn(task: ChurnTask): Promise<void> {
-  const pool = Pool.attach(task.pool);
-  const cache = SharedCache.attach(task.cache);
-  const channel = Channel.attach(task.channel);
+type Work = ChurnTask & SharedState;
+
+export async function churn(given: ChurnTask): Promise<void> {
+  const task: Work = { ...given, ...attachState(given.address) };
+  const { pool, cache, channel } = task;
   const namespace = cache.namespace<Uint8Array>('', { encoding: 'bytes', localEntries: 8 });
   const draw = seeded(task.seed);
   while (Atomics.load(task.signals, Signal.Stop) === 0) {
@@ -55,9 +50,7 @@ export async function churn(task: ChurnTask): Promise<void> {
     else if (draw(8) === 0) pool.compact();
     Atomics.add(task.signals, Signal.Steps + task.workerIndex, 1);
   }
-  channel.detach();
-  cache.detach();
-  pool.detach();
+  task.detach();
 }
 
 export function verifyObject(pool: Pool, handle: Handle): void {
@@ -74,7 +67,7 @@ function makeObject(pool: Pool, [min, max]: ChurnTask['sizes'], draw: Draw): Han
   return handle;
 }
 
-function swapObject(pool: Pool, { sharedHandles, sizes, density }: ChurnTask, draw: Draw): void {
+function swapObject(pool: Pool, { sharedHandles, sizes, density }: Work, draw: Draw): void {
   const mine = draw(100) < density ? makeObject(pool, sizes, draw) : 0;
   const theirs = Number(Atomics.exchange(sharedHandles, draw(sharedHandles.length), BigInt(mine))) as Handle;
   if (theirs === 0) return;
@@ -86,7 +79,7 @@ function swapObject(pool: Pool, { sharedHandles, sizes, density }: ChurnTask, dr
  * Maps an object that another thread may free at any moment. Half the calls pick from four handles, so that they
  * collide.
  */
-function mapSharedObject(pool: Pool, { sharedHandles }: ChurnTask, draw: Draw): void {
+function mapSharedObject(pool: Pool, { sharedHandles }: Work, draw: Draw): void {
   const handle = Number(Atomics.load(sharedHandles, draw(draw(2) === 0 ? 4 : sharedHandles.length))) as Handle;
   try {
     if (handle !== 0)
@@ -100,7 +93,7 @@ function mapSharedObject(pool: Pool, { sharedHandles }: ChurnTask, draw: Draw): 
  * Allocates in scopes. If the thread is killed, its objects are in its own scope or the round's, so the audit must find
  * none.
  */
-function useScopes(pool: Pool, task: ChurnTask, draw: Draw): void {
+function useScopes(pool: Pool, task: Work, draw: Draw): void {
   const own = pool.openScope();
   const seeds = Array.from({ length: 1 + draw(8) }, () => draw(2 ** 31));
   const shared = pool.joinScope(task.scope).put(pattern(0, draw(9000)));

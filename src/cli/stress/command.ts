@@ -9,12 +9,21 @@ const ROUND_MS = 2000;
 const LONGEST_OVERTIME_MS = 32_000;
 
 export async function stressCommand(args: string[]): Promise<void> {
-  const flags = readFlags(args, ['threads', 'seconds', 'seed'], ['kill'], 0);
-  const threads = toWhole('threads', flags.text('threads') ?? '4', 1, 256);
+  const flags = readFlags(args, ['threads', 'processes', 'seconds', 'seed'], ['kill'], 0);
+  const count = (flag: string, most: number, fallback: number): number =>
+    flags.has(flag) ? toWhole(flag, flags.text(flag) ?? '', 1, most) : fallback;
+  const processes = count('processes', 200, 0);
+  const threads = count('threads', 256, processes > 0 ? 0 : 4);
+  const workers = [
+    threads > 0 && counted(threads, 'thread'),
+    processes > 0 && counted(processes, 'process', 'processes'),
+  ];
   const seconds = toNumber('seconds', flags.text('seconds') ?? '10', 0.1, 1e7);
   const seed = toWhole('seed', flags.text('seed') ?? String(randomInt(2 ** 32)), 0, Number.MAX_SAFE_INTEGER);
   const kill = flags.has('kill');
-  console.log(`Stress test: ${counted(threads, 'thread')}, ${seconds} s, seed ${seed}${kill ? ', with kills' : ''}`);
+  console.log(
+    `Stress test: ${workers.filter(Boolean).join(' and ')}, ${seconds} s, seed ${seed}${kill ? ', with kills' : ''}`,
+  );
 
   const start = performance.now();
   const elapsed = (): number => performance.now() - start;
@@ -33,7 +42,7 @@ export async function stressCommand(args: string[]): Promise<void> {
         `${inBytes(stats.metadataBytes)} of metadata`,
     );
   try {
-    const totals = await runStress({ threads, seed, kill, nextRoundMs, onRound });
+    const totals = await runStress({ threads, processes, seed, kill, nextRoundMs, onRound });
     console.log(
       `Passed: ${grouped(totals.steps)} steps, ${grouped(totals.objectsMoved)} objects moved by the compactors, ` +
         `${inBytes(totals.bytesReleased)} given back, ` +

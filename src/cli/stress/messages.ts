@@ -6,7 +6,7 @@ import type { Channel, Message } from '../../channel/index.js';
 import type { Draw } from '../random.js';
 import { makeValue, verifyValue } from './patterns.js';
 
-const MOST_MESSAGES = 2 ** 22;
+export const MOST_MESSAGES: number = 2 ** 22;
 const SENT = 128;
 
 export interface DeliveryLog {
@@ -14,13 +14,6 @@ export interface DeliveryLog {
   readonly next: Int32Array;
   /** For each message: `SENT` once the send has returned, plus the times that it was handled. */
   readonly marks: Uint8Array;
-}
-
-export function createDeliveryLog(): DeliveryLog {
-  return {
-    next: new Int32Array(new SharedArrayBuffer(4)),
-    marks: new Uint8Array(new SharedArrayBuffer(MOST_MESSAGES)),
-  };
 }
 
 function recordDelivery({ marks }: DeliveryLog, message: Message): void {

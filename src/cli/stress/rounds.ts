@@ -2,15 +2,13 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Worker } from 'node:worker_threads';
 import { Piscina } from 'piscina';
-import { SharedCache } from '../../cache/index.js';
-import { Channel } from '../../channel/index.js';
-import { Pool, type PoolStats } from '../../index.js';
+import type { Pool, PoolStats } from '../../index.js';
 import { type Draw, seeded } from '../random.js';
 import { startReleasingCompactor } from '../start-compactor.js';
-import { audit, auditEmptied, type SharedState } from './audit.js';
+import { audit, auditEmptied } from './audit.js';
 import { type ChurnTask, Signal } from './churn.js';
-import { LONGEST } from './patterns.js';
-import { createDeliveryLog } from './messages.js';
+import { createScratchDirectory, runInProcess } from './processes.js';
+import { createState, type SharedState } from './state.js';
 
 export interface Totals {
   rounds: number;
@@ -23,6 +21,7 @@ export interface Totals {
 
 export interface StressOptions {
   readonly threads: number;
+  readonly processes: number;
   readonly seed: number;
   readonly kill: boolean;
   /** How long the next round is to last, or 0 to stop. */
@@ -37,30 +36,12 @@ interface StressTest extends SharedState {
   readonly totals: Totals;
 }
 
-const SHARED_HANDLES = 8000;
-
 export async function runStress(options: StressOptions): Promise<Totals> {
-  const { threads } = options;
-  // There are few thread slots, so that new workers often inherit a dead worker's.
-  const maxThreads = 2 * threads + 6;
+  const { threads, processes } = options;
+  const filename = new URL('../../../workers/stress.js', import.meta.url).href;
   const test: StressTest = {
-    pool: Pool.create({ name: 'stress', capacity: (56 + threads) * 2 ** 20, maxObjectSize: LONGEST, maxThreads }),
-    cache: SharedCache.create({
-      name: 'stress cache',
-      capacity: 2 * 2 ** 20,
-      maxEntries: 2500,
-      maxThreads,
-      dictionary: 'auto',
-      policy: options.seed % 2 ? 'frequency' : 'lru',
-    }),
-    channel: Channel.create({ name: 'stress channel', capacity: 2 ** 19, maxMessages: 200, maxThreads }),
-    deliveries: createDeliveryLog(),
-    sharedHandles: new BigInt64Array(new SharedArrayBuffer(8 * SHARED_HANDLES)),
-    workers: new Piscina({
-      filename: new URL('../../../workers/stress.js', import.meta.url).href,
-      minThreads: threads,
-      maxThreads: threads,
-    }),
+    ...createState(threads + processes, options.seed, processes > 0 ? createScratchDirectory() : undefined),
+    workers: new Piscina({ filename, minThreads: threads, maxThreads: Math.max(1, threads) }),
     options,
     draw: seeded(options.seed),
     totals: { rounds: 0, steps: 0, kills: 0, compactorKills: 0, objectsMoved: 0, bytesReleased: 0 },
@@ -84,23 +65,18 @@ export async function runStress(options: StressOptions): Promise<Totals> {
 
 async function runRound(test: StressTest, ms: number): Promise<void> {
   const { draw, options } = test;
-  const signals = new Int32Array(new SharedArrayBuffer(4 * (Signal.Steps + options.threads)));
+  const signals = test.signals.fill(0);
   const max = [100, 700, 2000, 4096][draw(4)];
   const scope = test.pool.openScope();
   const common = {
     scope: scope.id,
-    pool: test.pool.buffer,
-    cache: test.cache.buffer,
-    channel: test.channel.buffer,
-    deliveries: test.deliveries,
-    sharedHandles: test.sharedHandles,
-    signals,
+    address: test.address,
     sizes: [1 + draw(max), max] as const,
     density: 10 + draw(90),
   };
   const stop = (): void => void Atomics.store(signals, Signal.Stop, 1);
   const timer = setTimeout(stop, ms);
-  const workerRuns = Array.from({ length: options.threads }, (_, workerIndex) =>
+  const workerRuns = Array.from({ length: options.threads + options.processes }, (_, workerIndex) =>
     runWorker(test, { ...common, workerIndex, seed: draw(2 ** 32) }),
   );
   const all = [...workerRuns, runCompactors(test, signals)].map((work: Promise<void>) => work.finally(stop));
@@ -115,27 +91,28 @@ function isOver(signals: Int32Array): boolean {
   return Atomics.load(signals, Signal.Stop) !== 0;
 }
 
-/** Keeps one worker busy. Piscina kills the thread of a task that is aborted, and starts another. */
-async function runWorker({ workers, options, totals }: StressTest, task: ChurnTask): Promise<void> {
+/** Keeps one thread or process busy. Piscina kills the thread of a task that is aborted, and starts another. */
+async function runWorker({ workers, options, totals, signals }: StressTest, task: ChurnTask): Promise<void> {
   const draw = seeded(task.seed);
-  const steps = (): number => Atomics.load(task.signals, Signal.Steps + task.workerIndex);
-  while (!isOver(task.signals)) {
+  const steps = (): number => Atomics.load(signals, Signal.Steps + task.workerIndex);
+  while (!isOver(signals)) {
     const abort = new AbortController();
     const stepsBefore = steps();
     let isRunning = true;
-    const running = workers
-      .run({ ...task, seed: draw(2 ** 32) }, { signal: abort.signal })
-      .finally(() => (isRunning = false));
+    const next = { ...task, seed: draw(2 ** 32) };
+    const isThread = task.workerIndex < options.threads;
+    const started = isThread ? workers.run(next, { signal: abort.signal }) : runInProcess(next, abort.signal);
+    const running = started.finally(() => (isRunning = false));
     const killer = async (): Promise<void> => {
       // The worker that was killed last may still count a few steps, so only many steps show that the new one is
       // running.
       while (isRunning && steps() - stepsBefore < 100) await sleep(1);
       await sleep(draw(12));
-      if (isRunning && !isOver(task.signals)) abort.abort();
+      if (isRunning && !isOver(signals)) abort.abort();
     };
     if (options.kill) void killer();
     await running.catch((error: unknown): void => {
-      if (!abort.signal.aborted) throw error;
+      if (!abort.signal.aborted || (error as Error).name !== 'AbortError') throw error;
       totals.kills++;
     });
   }
