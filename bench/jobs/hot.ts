@@ -64,13 +64,18 @@ export function readStrings({ buffer, count }: { buffer: SharedArrayBuffer; coun
   return overKeys(keys, (key) => cache.getString(key));
 }
 
-/** New keys with 20-byte values, for ever. It starts once the cache is full, and any lifetimes have begun to end. */
+/** New keys with values of `size` bytes, for ever. It starts once the cache is full, and any lifetimes have begun to end. */
 export function insertForEver(
-  { buffer, hasLifetimes, warmUpMs }: { buffer: SharedArrayBuffer; hasLifetimes: boolean; warmUpMs: number },
+  {
+    buffer,
+    size,
+    hasLifetimes,
+    warmUpMs,
+  }: { buffer: SharedArrayBuffer; size: number; hasLifetimes: boolean; warmUpMs: number },
   lane: number,
 ): Chunk {
   const cache = SharedCache.attach(buffer);
-  const value = new Uint8Array(20);
+  const value = Uint8Array.from({ length: size }, (_, i) => i);
   let count = 0;
   const chunk = (): number => {
     for (let i = 0; i < CALLS; i++, count++) {

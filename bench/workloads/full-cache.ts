@@ -72,11 +72,12 @@ function inserter(
   buffer: SharedArrayBuffer,
   hasLifetimes: boolean,
   threads: number,
+  size: number = 20,
 ): ReturnType<typeof crew> {
   return crew(name, {
     module: 'hot',
     job: insertForEver,
-    data: { buffer, hasLifetimes, warmUpMs: plan.quick ? 10 : 3000 },
+    data: { buffer, size, hasLifetimes, warmUpMs: plan.quick ? 10 : 3000 },
     threads,
   });
 }
@@ -93,13 +94,21 @@ export async function lifetimes(report: Report, plan: Plan): Promise<void> {
   report.target('set in a full cache with lifetimes: × none', some / none, 'at least', 0.7);
 }
 
-/** Each insertion and each eviction takes the one lock of the count of entries. */
+/** With values of 20 bytes the cache runs out of entries, and with 120 bytes it runs out of pages. */
 export async function inserts(report: Report, plan: Plan): Promise<void> {
-  const crews = [
-    await inserter('SharedCache on 1', plan, newBuffer(), false, 1),
-    await inserter('SharedCache on 2', plan, newBuffer(), false, 2),
-  ];
-  report.table('new keys in a full cache, by threads', CALLS, await race(plan, crews));
+  for (const [limit, size] of [
+    ['maxEntries', 20],
+    ['its capacity', 120],
+  ] as const) {
+    const names = ['SharedCache on 1', 'SharedCache on 2'];
+    const crews = [
+      await inserter(names[0], plan, newBuffer(), false, 1, size),
+      await inserter(names[1], plan, newBuffer(), false, 2, size),
+    ];
+    const title = `new keys in a cache that is at ${limit}`;
+    const [one, two] = names.map(report.table(`${title}, by threads`, CALLS, await race(plan, crews)));
+    report.target(`${title}: 2 threads × 1`, two / one, 'at least', 1.5);
+  }
 }
 
 export async function massExpiry(report: Report, plan: Plan): Promise<void> {

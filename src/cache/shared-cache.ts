@@ -20,10 +20,11 @@ import type { SharedCacheStats } from './operations/stats-types.js';
 import { Outcome } from './operations/write.js';
 import { toPrefix } from './records/key.js';
 import { valueLength } from './records/value.js';
+import { estimateEntries } from './table/entry-count.js';
 import { type SetOptions, type SharedCacheOptions, ttlOf } from './table/options.js';
 import { planCache } from './table/plan.js';
 import { sweepIndex } from './table/repair.js';
-import { CACHE, Top } from './table/words.js';
+import { CACHE } from './table/words.js';
 import { Operations, expiryAfter } from './operations/operations.js';
 import { giveUpAllLoads, giveUpLoads } from './namespace/fetch.js';
 import type { Namespace, NamespaceOptions } from './namespace/types.js';
@@ -159,8 +160,7 @@ export class SharedCache {
 
   /** The entries that had not expired when the call began. */
   get size(): number {
-    this.#operations.updateCounts();
-    return Atomics.load(this.#operations.table.words, Top.Entries);
+    return this.#operations.countEntries();
   }
 
   /** Each key with this prefix that is present throughout, once, in no useful order. */
@@ -219,8 +219,7 @@ export class SharedCache {
 
   /** Counts of entries, hits and memory. They are exact when no other thread is in a call. */
   stats(): SharedCacheStats {
-    this.#operations.updateCounts();
-    return this.#operations.run(collectCacheStats, undefined);
+    return this.#operations.run(collectCacheStats, this.#operations.countEntries());
   }
 
   /** Throws `ERR_ZS_CORRUPT` if the cache's own records are damaged. It looks at every entry. */
@@ -256,7 +255,7 @@ export class SharedCache {
   /** @internal Its `entries` include those that have expired and are not yet removed. */
   [INSPECT](_: number, options: object, inspect: Inspect): string {
     const { name, capacity } = this.pool;
-    const { words, settings } = this.#operations.table;
-    return `SharedCache ${inspect({ name, capacity, entries: words[Top.Entries], maxEntries: settings.maxEntries }, options)}`;
+    const { table } = this.#operations;
+    return `SharedCache ${inspect({ name, capacity, entries: estimateEntries(table), maxEntries: table.settings.maxEntries }, options)}`;
   }
 }

@@ -19,6 +19,7 @@ const OPERATIONS = {
   update: { from: OLD, to: NEW, run: (cache) => cache.update('key', () => NEW) },
   delete: { from: OLD, to: undefined, run: (cache) => cache.delete('key') },
   get: { from: OLD, to: OLD, run: (cache) => cache.get('key') },
+  'getInto of a long value': { from: OLD, to: OLD, run: (cache) => cache.getInto('key', new Uint8Array(9000)) },
   'get with no lock': {
     from: SMALL,
     to: SMALL,
@@ -34,6 +35,13 @@ const OPERATIONS = {
     evicts: true,
     run: (cache) => cache.set('key', NEW),
   },
+  'set that takes credits': {
+    options: { maxEntries: 300 },
+    prepare: (cache) => cache.size,
+    to: SMALL,
+    run: (cache) => cache.set('key', SMALL),
+  },
+  'delete that leaves a credit': { options: { maxEntries: 300 }, from: SMALL, run: (cache) => cache.delete('key') },
   'set that evicts by frequency': {
     options: { maxEntries: BYSTANDERS.length, policy: 'frequency' },
     to: SMALL,
@@ -112,6 +120,31 @@ describe('a thread killed at every store', () => {
       return stopped;
     });
     expect(points).toBeGreaterThan(2);
+  });
+
+  test.each([
+    ['a set at the limit', 300, (cache) => cache.set('key', 'v')],
+    ['a set far from the limit', 20, (cache) => cache.set('key', 'v')],
+    ['a delete far from the limit', 20, (cache) => cache.delete('old 1')],
+  ])('maxEntries stays exact after %s', (_, filled, run) => {
+    const points = forEachPoint((point) => {
+      const world = createWorld(code);
+      const other = world
+        .plain()
+        .SharedCache.create({ capacity: 2 ** 17, maxEntries: 300, maxThreads: 3, lockTimeoutMs: 200 });
+      for (let i = 0; i < filled; i++) other.set(`old ${i}`, 'v');
+      const thread = world.stoppable();
+      const victim = thread.lib.SharedCache.attach(other.buffer);
+      const { stopped } = thread.stopAt('kill', point, () => run(victim));
+      if (point % 2) other.recover();
+      const count = () => [...other.keys()].length;
+      for (let i = 0, vacant = 300 - count(); i < vacant + 3; i++) other.set(`new ${i}`, 'v');
+      assert.equal(count(), 300);
+      assert.equal(other.size, 300);
+      other.check();
+      return stopped;
+    });
+    expect(points).toBeGreaterThan(10);
   });
 
   test('a local copy is never older than what the shared entry shows', () => {

@@ -1,4 +1,6 @@
 import assert from 'node:assert/strict';
+import { once } from 'node:events';
+import { Worker } from 'node:worker_threads';
 import { afterEach, describe, expect, test, vi } from 'vitest';
 import { SharedCache } from 'zsmalloc/cache';
 import { bytesOf, codeOf, MiB, same, SEED, seeded } from '../support/helpers.js';
@@ -68,6 +70,23 @@ test(`no write does more than a small share of the work, through size shifts and
   expect(cache.stats().mmStat.orig_data_size).toBeGreaterThan(29 * MiB);
   expect(cache.stats().mmStat.pages_compacted).toBeGreaterThan(0);
   cache.check();
+});
+
+test.each(['evict', 'throw'])("an idle thread's credits cost no entry, with whenFull: %s", async (whenFull) => {
+  const cache = SharedCache.create({ capacity: 2 ** 20, maxEntries: 1000, whenFull });
+  const worker = new Worker(
+    `const { workerData, parentPort } = require('node:worker_threads');
+    import('zsmalloc/cache').then(({ SharedCache }) => {
+      SharedCache.attach(workerData).set('first', 'v');
+      parentPort.on('message', () => {}).postMessage('idle');
+    });`,
+    { eval: true, workerData: cache.buffer },
+  );
+  await once(worker, 'message');
+  for (let i = 1; i < 1000; i++) cache.set(`key ${i}`, 'v');
+  expect(cache.stats()).toMatchObject({ entries: 1000, evictions: 0 });
+  cache.check();
+  await worker.terminate();
 });
 
 test('size counts as of its start, however fast the clock runs', () => {

@@ -412,6 +412,19 @@ export const SCENARIOS = {
     threads: [setMany('a'), setMany('b'), readWhole],
     verify: (cache) => assert.equal(cache.size + cache.stats().evictions, 9),
   },
+  'cache: inserts at maxEntries, one of them killed': {
+    kind: 'SharedCache',
+    options: { ...options, maxEntries: 4 },
+    kills: 1500,
+    longestBurst: 6,
+    setUp: (cache) => void [1, 2, 3].map((i) => cache.set(`old${i}`, 'v')),
+    threads: ['a', 'b', 'c'].map((name) => (cache) => [1, 2, 3, 4].map((i) => void cache.set(name + i, 'v').size)),
+    verify(cache) {
+      assert([...cache.keys()].length <= 4, 'there are more than maxEntries');
+      for (const i of [1, 2, 3, 4]) cache.set(`last${i}`, 'v');
+      assert.deepEqual([cache.size, [...cache.keys()].length], [4, 4], 'maxEntries is not exact');
+    },
+  },
   'cache: a writer killed among readers and writers': {
     kind: 'SharedCache',
     options: cacheOptions,

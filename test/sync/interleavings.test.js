@@ -65,6 +65,15 @@ describe('finds a planted race, and finds it again from its seed', () => {
       ['table/buckets.ts', 'if (from !== 0) table.setTag', 'if (false) table.setTag'],
     ],
     [
+      'a credit that is spent with no second look under the lock',
+      'cache: inserts at maxEntries, one of them killed',
+      [
+        'table/entry-count.ts',
+        'if (words[ownShard + Shard.Credits] === 0) return false;',
+        'if (words[ownShard + Shard.Credits] === 0) words[ownShard + Shard.Credits]++;',
+      ],
+    ],
+    [
       'an update that does not compare',
       'cache: update against update',
       ['cache/operations/write.ts', 'expected !== undefined &&', 'false &&'],

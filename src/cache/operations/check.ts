@@ -5,6 +5,7 @@ import { hashOfKey } from '../records/hash.js';
 import { keyOf } from '../records/key.js';
 import { tallyOfStripe } from '../table/buckets.js';
 import { isNotedAbove, stripeDeadlineAt } from '../table/deadline-tree.js';
+import { isCountRight } from '../table/entry-count.js';
 import { copyRecordStart } from '../table/pieces.js';
 import { forEachLivePiece, sumRecords } from '../table/repair.js';
 import { earlier, type Table } from '../table/table.js';
@@ -24,9 +25,15 @@ export function checkIndex(table: Table): void {
     const fault = table.locks.hold(stripe, () => checkStripe(table, stripe, liveByStripe.get(stripe) ?? []), undefined);
     if (fault !== undefined) throw corrupt(table.pool.name, `in the index, ${fault}`);
   }
-  if (!table.locks.hold(Top.CountLock, isCountRight, undefined)) {
+  // A thread that died while it moved a credit, after its stripe was checked above, has left the count too high.
+  if (!isCountRight(table) && !isCountRightAfterRepair(table)) {
     throw corrupt(table.pool.name, "in the index, the count of entries is not the sum of the stripes'");
   }
+}
+
+function isCountRightAfterRepair(table: Table): boolean {
+  for (const stripe of table.stripes()) table.locks.hold(stripe, (): void => {}, undefined);
+  return isCountRight(table);
 }
 
 function checkStripe(table: Table, stripe: number, live: readonly [ObjectNumber, number][]): string | undefined {
@@ -77,10 +84,4 @@ function checkChains(table: Table, stripe: number, linked: Set<ObjectNumber>): s
     }
   }
   return undefined;
-}
-
-function isCountRight(table: Table): boolean {
-  let entries = 0;
-  for (const stripe of table.stripes()) entries += table.words[stripe + Stripe.Count];
-  return entries === table.words[Top.Entries] && entries <= table.settings.maxEntries;
 }

@@ -14,6 +14,7 @@ import { keyOf } from '../records/key.js';
 import type { CacheRecord } from '../records/record.js';
 import { encodeValue, decodeString, decodeValue, toValueBytes, valueLength } from '../records/value.js';
 import { logClear } from '../table/clear-log.js';
+import { reclaimCredits } from '../table/entry-count.js';
 import { changeCount } from '../table/markers.js';
 import { repairAfterRecovery, repairAbandonedStripes, repairIndex } from '../table/repair.js';
 import { gatherSample, wantsSample } from '../table/dictionary-samples.js';
@@ -177,13 +178,12 @@ export class Operations {
     return this.context.call(step, argument);
   }
 
-  /**
-   * Brings the counts up to date: it removes what has expired by now, and what a dead writer counted but never linked.
-   */
-  updateCounts(): void {
+  /** Counts the entries. It first removes what has expired by now, and what a dead writer counted but never linked. */
+  countEntries(): number {
     const sweep: Sweep = { now: Date.now(), groups: Infinity, removed: 0, stripe: 0 };
     this.run(repairAbandonedStripes, undefined);
     while (this.context.call(sweepStripe, sweep));
+    return this.context.call(reclaimCredits, undefined);
   }
 
   deletePrefix(prefix: string): number {

@@ -6,7 +6,7 @@ import { Node, Stripe, Tag, Top } from '../table/words.js';
 import type { SharedCacheStats } from './stats-types.js';
 
 /** It takes no lock, so the result is exact only when no other thread is in a call. */
-export function collectCacheStats(table: Table): SharedCacheStats {
+export function collectCacheStats(table: Table, entries: number): SharedCacheStats {
   table.space.flushCache();
   const tally = emptyTally();
   for (const stripe of table.stripes()) addTally(tally, tallyOfStripe(table, stripe));
@@ -23,7 +23,7 @@ export function collectCacheStats(table: Table): SharedCacheStats {
   const perNode = Node.Words * 4 + 1 + (uses & Tag.Continued ? 4 : 0) + (uses & Tag.Expires ? 8 : 0);
   const unusedThreadSlots = (table.pool.maxThreads - table.peers.topThreadSlot) * 128;
   return {
-    entries: table.words[Top.Entries],
+    entries,
     hits,
     misses: sum(Stripe.Misses),
     evictions: sum(Stripe.Evictions),

@@ -4,7 +4,7 @@
 import type { ObjectNumber } from '../../extension/index.js';
 import { hasPrefix, keyOf } from '../records/key.js';
 import { Field } from '../records/record.js';
-import { expire, remove } from '../table/buckets.js';
+import { expire, Removal, remove } from '../table/buckets.js';
 import { loadEventOf } from '../table/markers.js';
 import { holdsPrefix, copyRecord, copyRecordStart, recordBytes } from '../table/pieces.js';
 import { isDue, type Table } from '../table/table.js';
@@ -78,7 +78,7 @@ export function removeAll(table: Table, cursor: Cursor): number {
       continue;
     }
     count++;
-    remove(table, head, false);
+    remove(table, head, Removal.Other);
   }
   return count;
 }

@@ -6,9 +6,11 @@ import { show, ZsmallocError } from '../../errors.js';
 import { NO_RESERVATION, type ObjectNumber } from '../../extension/index.js';
 import { Deadline } from '../../platform/clock.js';
 import { evictAhead, makeSpace, reserveOrEvict } from '../eviction/make-space.js';
+import { AN_ENTRY } from '../eviction/victims.js';
 import type { CacheRecord } from '../records/record.js';
 import { valueLength } from '../records/value.js';
-import { find, insert, remove } from '../table/buckets.js';
+import { find, insert, Removal, remove } from '../table/buckets.js';
+import { returnCredits } from '../table/entry-count.js';
 import { changeCount, invalidateLoads } from '../table/markers.js';
 import { discardPieces, draftPiece, copyRecord } from '../table/pieces.js';
 import { repairAfterRecovery, recoverOthers } from '../table/repair.js';
@@ -103,8 +105,12 @@ function draftAndCommit(table: Table, change: Change): Outcome {
   let outcome = change.action !== Action.Delete ? draftRecord(table, change) : Outcome.Done;
   if (outcome === Outcome.Done) {
     const stripe = table.stripeOf(change.record.hash);
-    do outcome = table.locks.hold(stripe, commit, change);
-    while (outcome === Outcome.NoEntries && freeAnEntry(table));
+    outcome = table.locks.hold(stripe, commit, change);
+    if (outcome === Outcome.NoEntries) {
+      while (outcome === Outcome.NoEntries && freeAnEntry(table)) outcome = table.locks.hold(stripe, commit, change);
+      // Another thread may have set the key meanwhile, so that the credit from the eviction was not needed.
+      returnCredits(table);
+    }
   }
   if (outcome !== Outcome.Done) discardPieces(table, change.head);
   else table.ownChanges[change.record.hash & 63]++;
@@ -112,8 +118,8 @@ function draftAndCommit(table: Table, change: Change): Outcome {
 }
 
 function freeAnEntry(table: Table): boolean {
-  if (makeSpace(table, 0)) return true;
-  // A dead thread may have counted a record that it never linked.
+  if (makeSpace(table, AN_ENTRY)) return true;
+  // A dead thread may have counted a record that it never linked, or left a credit behind.
   recoverOthers(table);
   return table.words[Top.Entries] < table.settings.maxEntries;
 }
@@ -144,7 +150,7 @@ function commit(table: Table, { record, action, head, expiry, expected }: Change
   if (expected !== undefined && !matches(table, record, old, expected)) return Outcome.Conflict;
   if (action === Action.Delete) {
     invalidateLoads(table, record, true);
-    if (old !== 0) remove(table, old, true);
+    if (old !== 0) remove(table, old, Removal.Commit);
     return old !== 0 ? Outcome.Done : Outcome.Absent;
   }
   const kept = expected !== undefined && old !== 0 ? table.expiryOf(old) : expiry;

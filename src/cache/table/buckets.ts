@@ -87,21 +87,27 @@ export function insert(
   return true;
 }
 
-/**
- * Removes a linked record. `isCommit` is true if the removal is what the user asked for, so that the call then counts
- * as done.
- */
-export function remove(table: Table, head: ObjectNumber, isCommit: boolean): void {
+/** Why a record is removed. */
+export const enum Removal {
+  /** The user asked for it, so the call counts as done once the record is unlinked. */
+  Commit,
+  /** The cache has `maxEntries` entries, and this thread is about to insert a key in its place. */
+  ForInsert,
+  Other,
+}
+
+/** Unlinks a record, and frees it. */
+export function remove(table: Table, head: ObjectNumber, reason: Removal): void {
   const hash = table.hashOf(head);
   const stripe = table.stripeOf(hash);
-  relink(table, hash, head, table.next(head), isCommit);
-  decrementCount(table, stripe);
+  relink(table, hash, head, table.next(head), reason === Removal.Commit);
+  decrementCount(table, stripe, reason === Removal.ForInsert);
   freeRecord(table, stripe, head);
 }
 
 export function expire(table: Table, head: ObjectNumber): void {
   const stripe = table.stripeOf(table.hashOf(head));
-  remove(table, head, false);
+  remove(table, head, Removal.Other);
   table.add(stripe + Stripe.Expirations, 1);
 }
 

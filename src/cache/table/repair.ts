@@ -2,7 +2,7 @@
 import { Generation, type ObjectNumber } from '../../extension/index.js';
 import { addTally, emptyTally, type Tally } from '../../zram/mm-stat.js';
 import { tallyOf } from '../records/value.js';
-import { recount, repairCount } from './entry-count.js';
+import { reclaimCredits, recount, repairCount } from './entry-count.js';
 import { noteExpiry, stripeDeadlineAt } from './deadline-tree.js';
 import { sweepMarkers } from './markers.js';
 import { copyRecordStart, recordBytes } from './pieces.js';
@@ -34,7 +34,8 @@ export function forEachLivePiece(table: Table, visit: (piece: ObjectNumber, gene
 
 export function repairIndex(table: Table, lock: number): void {
   if (lock === Top.CountLock) repairCount(table);
-  else if (lock !== Top.SampleLock && lock !== Top.ClearLock) repairStripe(table, lock);
+  // The other locks, which lie before and after the stripes, need no repair.
+  else if (lock >= table.stripeAt(0) && lock < table.stripeAt(table.layout.stripeCount)) repairStripe(table, lock);
 }
 
 function repairStripe(table: Table, stripe: number): void {
@@ -61,11 +62,12 @@ function repairStripe(table: Table, stripe: number): void {
   recount(table, stripe, count);
 }
 
-/** Repairs every stripe whose owner is gone. The caller holds no lock. */
+/** Repairs every stripe whose owner is gone, and takes back the entry count's credits. The caller holds no lock. */
 export function repairAbandonedStripes(table: Table): void {
   table.locks.repairIfAbandoned(Top.CountLock);
   for (let number = 0; number < table.layout.stripeCount; number++)
     table.locks.repairIfAbandoned(table.stripeAt(number));
+  reclaimCredits(table);
 }
 
 /** As `repairAbandonedStripes`, and also lets other threads take over the loads of threads that are gone. */

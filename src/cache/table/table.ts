@@ -15,6 +15,7 @@ import {
   Marker,
   Node,
   readSettings,
+  Shard,
   Stripe,
   Tag,
   Top,
@@ -47,6 +48,8 @@ export class Table implements Paging {
 
   /** The word at which this thread counts its hits. */
   readonly ownHits: number;
+  /** The first word of the entry count's shard that this thread uses. */
+  readonly ownShard: number;
 
   readonly objects: Objects;
   readonly space: Space;
@@ -80,6 +83,9 @@ export class Table implements Paging {
   /** Where this thread starts its next search for expired records, and for a victim if the clock hand finds none. */
   expiryCursor: number = 0;
   victimCursor: number = 0;
+  /** The last node that this thread's clock hand looked at, and the end of the run of nodes that it has taken. */
+  hand: ObjectNumber = 0;
+  handEnd: ObjectNumber = 0;
   /**
    * Whether this thread last found too few pages free or freeable, and how many bytes it may write before it checks
    * again.
@@ -115,6 +121,7 @@ export class Table implements Paging {
     this.clears = region.ints(layout.clears, 2 * LOGGED_CLEARS);
     this.samples = region.bytes(layout.dictionary, settings.hasDictionary ? MAX_DICTIONARY_BYTES : 0);
     this.ownHits = hitsWord(layout, extension.peers.threadSlot);
+    this.ownShard = (layout.shards >> 2) + (extension.peers.threadSlot % layout.shardCount) * Shard.Words;
     this.objects = extension.objects;
     this.space = extension.space;
     this.peers = extension.peers;

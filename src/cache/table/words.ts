@@ -51,14 +51,15 @@ export const enum Top {
   GenerationWraps,
   /** Truth: the dictionary's length once it is fixed, and 0 until then. */
   DictionaryBytes,
-  /** Guards `Entries`, each stripe's `Count`, the deadline tree above the stripes, and the probation queue. */
+  /** Guards `Entries`, the deadline tree above the stripes, and the probation queue. */
   CountLock = 32,
+  /** The entries and the credits together: see `entry-count.ts`. */
   Entries,
   ProbationStart,
   ProbationCount,
   /** How many cells of the ghost table are in use. */
   GhostCells,
-  /** The clock hand: the last node that eviction looked at. It is only a hint, so it has no lock. */
+  /** The clock hand: the last node that a thread has taken to look for victims. It is only a hint, so it has no lock. */
   Hand = 64,
   SampleLock = 96,
   /** Truth: the bytes of samples gathered so far. */
@@ -72,6 +73,7 @@ export const enum Top {
 /** A stripe's words. Those from `Hits` to `Expirations` are doubles. */
 export const enum Stripe {
   Lock = 0,
+  /** Its records. It changes only under the count's lock or a shard's, as well as the stripe's. */
   Count = 1,
   Hits = 2,
   Misses = 4,
@@ -93,6 +95,15 @@ export const enum Stripe {
   Writes = 24,
   Words = 32,
 }
+
+/** A shard of the entry count, which `entry-count.ts` describes. Each has cache lines of its own. */
+export const enum Shard {
+  Lock,
+  Credits,
+  Words = 32,
+}
+
+const MOST_SHARDS = 16;
 
 export const enum Marker {
   /** The id of the thread that loads the key, or 0 in a marker that is not in use. */
@@ -159,6 +170,8 @@ export interface RegionLayout {
    * A cache line for each thread slot. It starts with a double that counts the lock-free hits of that slot's threads.
    */
   readonly threadSlots: number;
+  readonly shards: number;
+  readonly shardCount: number;
   readonly buckets: number;
   readonly deadlines: number;
   /**
@@ -197,6 +210,7 @@ export function regionLayoutOf(pool: Settings, cache: CacheSettings): RegionLayo
   const markerCount = Math.max(128, Math.min(entries / 2, 4096), entries / 16);
   const markersPerStripe = Math.max(8, Math.ceil(markerCount / stripeCount));
   const nodeCount = pool.maxObjects + 1;
+  const shardCount = Math.min(MOST_SHARDS, pool.maxThreads, Math.ceil(entries / 256));
   let end = (Top.Words + stripeCount * Stripe.Words) * 4;
   const table = (bytes: number): number => {
     const start = end;
@@ -204,6 +218,7 @@ export function regionLayoutOf(pool: Settings, cache: CacheSettings): RegionLayo
     return start;
   };
   const tables = {
+    shards: table(shardCount * Shard.Words * 4),
     threadSlots: table(pool.maxThreads * 128),
     buckets: table(bucketCount * Bucket.Words * 4),
     dictionary: table(cache.hasDictionary ? MAX_DICTIONARY_BYTES : 0),
@@ -217,7 +232,17 @@ export function regionLayoutOf(pool: Settings, cache: CacheSettings): RegionLayo
     markers: table(stripeCount * markersPerStripe * Marker.Words * 4),
     clears: table(LOGGED_CLEARS * 8),
   };
-  return { ...tables, bucketCount, stripeCount, levels, probationSize, ghostCount, markersPerStripe, bytes: end };
+  return {
+    ...tables,
+    bucketCount,
+    stripeCount,
+    shardCount,
+    levels,
+    probationSize,
+    ghostCount,
+    markersPerStripe,
+    bytes: end,
+  };
 }
 
 /** `samples` is the dictionary, or empty if there is none yet. */
