@@ -8,7 +8,9 @@
 
 const enum Area {
   Plain = 0,
-  Packed = 0x10000 + 64,
+  /** A stream's history, and room for several blocks after it, so that the history seldom has to be moved. */
+  PlainBytes = 0x40000,
+  Packed = PlainBytes + 64,
   /** Enough for a block of 64 KiB of noise. */
   PackedBytes = 0x10000 + 288,
   /** A few dictionaries, so that a thread with several caches seldom has to copy one in. */
@@ -20,6 +22,7 @@ const enum Area {
 
 const enum Format {
   MinMatch = 4,
+  MaxDistance = 0xffff,
   /** The format wants a block to end in this many literals, */
   EndLiterals = 5,
   /** and its last match to start at least this far from the end. */
@@ -35,6 +38,12 @@ const view = new DataView(memory);
 /** Where each hash was last seen, plus `epoch`. Raising the epoch empties the table. */
 const hashTable = new Int32Array(1 << HASH_BITS);
 let epoch = 0;
+/** Where the current stream's bytes end in the plain area. */
+let streamEnd = 0;
+/** The distance of the stream's latest match, or 0. */
+let lastDistance = 0;
+
+export const STREAM_HISTORY_BYTES: number = 0x10000;
 
 export const MAX_DICTIONARY_BYTES: number = 0x8000;
 const DICTIONARY_HASH_BITS = 14;
@@ -80,15 +89,11 @@ export class Dictionary {
 /** `source` as a block, or `undefined` if that takes more than `limit` bytes. The result is good until the next call. */
 export function compress(source: Uint8Array, limit: number, dictionary?: Dictionary): Uint8Array | undefined {
   bytes.set(source, Area.Plain);
-  if (epoch > 2 ** 29) {
-    hashTable.fill(0);
-    epoch = 0;
-  }
-  epoch += 0x10000;
+  emptyHashTable();
   const outLimit = Area.Packed + Math.min(limit, Area.PackedBytes);
   const end = dictionary
     ? encodeWith(dictionary, source.length, outLimit, epoch)
-    : encode(source.length, outLimit, epoch);
+    : encode(0, source.length, outLimit, epoch);
   return end < 0 ? undefined : new Uint8Array(memory, Area.Packed, end - Area.Packed);
 }
 
@@ -96,7 +101,7 @@ export function compress(source: Uint8Array, limit: number, dictionary?: Diction
 export function decompress(block: Uint8Array, length: number, dictionary?: Dictionary): Uint8Array | undefined {
   if (block.length > Area.PackedBytes || length > 0x10000) return undefined;
   bytes.set(block, Area.Packed);
-  return decode(Area.Packed + block.length, length, dictionary)
+  return decode(Area.Packed + block.length, 0, length, dictionary)
     ? new Uint8Array(memory, Area.Plain, length)
     : undefined;
 }
@@ -112,7 +117,63 @@ export function decompressShort(
   if (end - start > Area.PackedBytes || length > 0x10000) return false;
   for (let at = start; at < end; at = (at + 4) | 0)
     view.setInt32((Area.Packed + at - start) | 0, source.getInt32(at, true), true);
-  return decode(Area.Packed + end - start, length, dictionary);
+  return decode(Area.Packed + end - start, 0, length, dictionary);
+}
+
+function emptyHashTable(): void {
+  if (epoch > 2 ** 29) {
+    hashTable.fill(0);
+    epoch = 0;
+  }
+  epoch += Area.PlainBytes;
+}
+
+/**
+ * Starts a stream: a series of blocks of up to 64 KiB, each of which may refer to the 64 KiB before it. No other function of
+ * this module than the three below may be called until the stream's last block is done.
+ */
+export function startStream(): void {
+  emptyHashTable();
+  streamEnd = lastDistance = 0;
+}
+
+/** Makes room for the stream's next `length` bytes, and returns where they start. */
+function extendStream(length: number): number {
+  if (streamEnd + length > Area.PlainBytes) {
+    const dropped = streamEnd - STREAM_HISTORY_BYTES;
+    bytes.copyWithin(Area.Plain, dropped, streamEnd);
+    // The positions in the hash table move with the bytes.
+    epoch += dropped;
+    streamEnd = STREAM_HISTORY_BYTES;
+  }
+  streamEnd += length;
+  return streamEnd - length;
+}
+
+/** As `compress`, for a stream's next block. `source` joins the history even if the result is `undefined`. */
+export function compressNext(source: Uint8Array, limit: number): Uint8Array | undefined {
+  appendToStream(source);
+  const start = streamEnd - source.length;
+  // The end of a block cuts a match short, and the bytes inside a match are not hashed. So offer its distance again.
+  if (lastDistance !== 0 && view.getInt32(start - lastDistance, true) === view.getInt32(start, true))
+    hashTable[hashAt(start)] = epoch + start - lastDistance;
+  const end = encode(start, streamEnd, Area.Packed + Math.min(limit, Area.PackedBytes), epoch);
+  return end < 0 ? undefined : new Uint8Array(memory, Area.Packed, end - Area.Packed);
+}
+
+/** As `decompress`, for a stream's next block. */
+export function decompressNext(block: Uint8Array, length: number): Uint8Array | undefined {
+  if (block.length > Area.PackedBytes || length > 0x10000) return undefined;
+  bytes.set(block, Area.Packed);
+  const start = extendStream(length);
+  return decode(Area.Packed + block.length, start, streamEnd, undefined)
+    ? new Uint8Array(memory, start, length)
+    : undefined;
+}
+
+/** Adds a block that was stored uncompressed to the stream's history. */
+export function appendToStream(source: Uint8Array): void {
+  bytes.set(source, extendStream(source.length));
 }
 
 function shortHashAt(at: number): number {
@@ -182,22 +243,25 @@ function hashAt(at: number): number {
   return Math.imul(view.getInt32(at, true) + Math.imul(bytes[at + 4], 0x2f0b4c47), 0x9e3779b1) >>> (32 - HASH_BITS);
 }
 
-/** Returns where the block ends, or -1 if it would pass `outLimit`. */
-function encode(length: number, outLimit: number, base: number): number {
+/**
+ * Compresses the plain area from `start` to `length`, with matches that may lie before `start`. Returns where the block
+ * ends, or -1 if it would pass `outLimit`.
+ */
+function encode(start: number, length: number, outLimit: number, base: number): number {
   const lastStart = length - Format.EndMargin;
   const matchLimit = length - Format.EndLiterals;
   let out: number = Area.Packed;
-  let anchor = 0;
-  for (let at = 0; at <= lastStart;) {
+  let anchor = start;
+  for (let at = start; at <= lastStart;) {
     const hash = hashAt(at);
     let match = (hashTable[hash] - base) | 0;
     hashTable[hash] = base + at;
-    if (match < 0 || view.getInt32(match, true) !== view.getInt32(at, true)) {
+    if (match < 0 || at - match > Format.MaxDistance || view.getInt32(match, true) !== view.getInt32(at, true)) {
       // The longer nothing has matched, the longer the stride, so that noise passes quickly.
       at = (at + 1 + ((at - anchor) >> 5)) | 0;
       continue;
     }
-    const distance = (at - match) | 0;
+    const distance = (lastDistance = (at - match) | 0);
     let end = (at + Format.MinMatch) | 0;
     for (let differs = 0; differs === 0 && end < matchLimit;) {
       differs = view.getInt32(end, true) ^ view.getInt32((end - distance) | 0, true);
@@ -234,11 +298,12 @@ function copyEight(from: number, to: number): void {
   view.setInt32((to + 4) | 0, view.getInt32((from + 4) | 0, true), true);
 }
 
-function decode(blockEnd: number, length: number, dictionary: Dictionary | undefined): boolean {
+/** Decompresses the packed area into the plain one, from `start` to `length`. Returns false if the block is malformed. */
+function decode(blockEnd: number, start: number, length: number, dictionary: Dictionary | undefined): boolean {
   const behind = dictionary === undefined ? 0 : dictionary.before.length | 0;
   const dictionaryEnd = dictionary === undefined ? 0 : (dictionary.place() + behind) | 0;
   let at: number = Area.Packed;
-  let out: number = Area.Plain;
+  let out = start;
   while (at < blockEnd) {
     const token = bytes[at];
     at = (at + 1) | 0;

@@ -1,5 +1,5 @@
 /** Encodes one page of data as Linux's zram does. `SharedCache` and `zsmalloc pack` both use it. */
-import { compress, decompress } from './lz4.js';
+import { appendToStream, compress, compressNext, decompress, decompressNext } from './lz4.js';
 
 export const enum Form {
   /** Uncompressed, because it is too short, compression saved too little, or compression is off. */
@@ -52,5 +52,31 @@ export function decodePage(form: Form, stored: Uint8Array, target: Uint8Array, a
   const plain = form === Form.Lz4 ? decompress(stored, length) : stored;
   if (plain?.length !== length) return false;
   target.set(plain, at);
+  return true;
+}
+
+/** As `encodePage`, for the next page of an LZ4 stream. Same-filled pages are left out of the stream. */
+export function encodeNextPage(page: Uint8Array, hugeClassSize: number, compression: boolean): Encoded {
+  if (!compression || isSameFilled(page)) return encodePage(page, hugeClassSize, false);
+  const block = compressNext(page, Math.min(hugeClassSize - 1, page.length - LEAST_SAVING));
+  if (block !== undefined) return { form: Form.Lz4, bytes: block };
+  return { form: page.length < hugeClassSize ? Form.Raw : Form.Huge, bytes: page };
+}
+
+/** As `decodePage`, for what `encodeNextPage` gave. */
+export function decodeNextPage(
+  form: Form,
+  stored: Uint8Array,
+  target: Uint8Array,
+  at: number,
+  length: number,
+  compression: boolean,
+): boolean {
+  if (form === Form.Lz4) {
+    const plain = decompressNext(stored, length);
+    return plain !== undefined && decodePage(Form.Raw, plain, target, at, length);
+  }
+  if (!decodePage(form, stored, target, at, length)) return false;
+  if (compression && form !== Form.Same) appendToStream(stored);
   return true;
 }
