@@ -34,6 +34,7 @@ const WORKLOADS: Record<string, () => Promise<Workload>> = {
   'cache-1k': async () => (await import('./workloads/cache.js')).cacheOf('1 KiB', 1024, 40_000),
   'cache-4k': async () => (await import('./workloads/cache.js')).cacheOf('4 KiB', 4096, 10_000),
   'small-caches': async () => (await import('./workloads/cache.js')).smallCaches,
+  'cache-large': async () => (await import('./workloads/large-values.js')).largeValues,
   'cache-hot': async () => (await import('./workloads/values.js')).hot,
   objects: async () => (await import('./workloads/server.js')).objects,
   prefixes: async () => (await import('./workloads/server.js')).prefixes,

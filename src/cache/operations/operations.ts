@@ -54,7 +54,7 @@ export class Operations {
     const result = readWithoutLock(table, record, table.found, target);
     return typeof result === 'string' || result !== Found.NeedsLock
       ? result
-      : context.call(read, { key: record, into: table.found });
+      : context.call(read, { key: record, into: table.found, target });
   }
 
   /** Whether a lock-free lookup finds the entry. If so it counts as a hit, and the record goes to `table.found`. */

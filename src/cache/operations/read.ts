@@ -10,7 +10,7 @@ import { hasKey } from '../records/key.js';
 import { type CacheRecord, Field } from '../records/record.js';
 import { decodeShortString, rawLength } from '../records/value.js';
 import { find } from '../table/buckets.js';
-import { copyRecord } from '../table/pieces.js';
+import { copyFlatValue, copyRecord } from '../table/pieces.js';
 import { recordUse } from '../table/eviction-policy.js';
 import { isDue, type Table } from '../table/table.js';
 import { Stripe, Tag } from '../table/words.js';
@@ -27,6 +27,8 @@ export interface Query {
   readonly key: CacheRecord;
   /** Receives a copy of the record that is found. */
   readonly into: CacheRecord;
+  /** If this is set, a long uncompressed value goes straight here instead. */
+  readonly target?: Target;
 }
 
 /** Where a value can go without first being copied to a scratch record: into these bytes, or into a string. */
@@ -34,8 +36,8 @@ export type Target = Uint8Array | typeof AS_TEXT | undefined;
 export const AS_TEXT: unique symbol = Symbol('as text');
 
 /**
- * How a lookup ended. A lookup may instead return the value as a string, or the length of a value that it wrote to the
- * target.
+ * How a lookup ended. A lookup may instead return the value as a string, or the length of a value that is in the target
+ * if it fits.
  */
 export const enum Found {
   Nothing = -1,
@@ -44,7 +46,7 @@ export const enum Found {
 }
 
 /** Looks a key up under its stripe's lock, and counts a hit or a miss. */
-export function read(table: Table, query: Query): Found {
+export function read(table: Table, query: Query): Found | number {
   return table.locks.hold(table.stripeOf(query.key.hash), lookUp, query);
 }
 
@@ -63,10 +65,15 @@ function findExpiry(table: Table, key: CacheRecord): number | undefined {
   return head === 0 ? undefined : table.expiryOf(head);
 }
 
-function lookUp(table: Table, query: Query): Found {
-  const isHit = copyIfPresent(table, query) === Found.Record;
-  table.add(table.stripeOf(query.key.hash) + (isHit ? Stripe.Hits : Stripe.Misses), 1);
-  return isHit ? Found.Record : Found.Nothing;
+function lookUp(table: Table, { key, into, target }: Query): Found | number {
+  const head = find(table, key);
+  table.add(table.stripeOf(key.hash) + (head !== 0 ? Stripe.Hits : Stripe.Misses), 1);
+  if (head === 0) return Found.Nothing;
+  recordUse(table, head);
+  const length = typeof target === 'object' && table.nextPiece(head) !== 0 ? copyFlatValue(table, head, target) : -1;
+  if (length >= 0) return length;
+  copyRecord(table, head, into);
+  return Found.Record;
 }
 
 /** As `readForUpdate`, for a caller that holds the stripe's lock. */

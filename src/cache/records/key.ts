@@ -59,7 +59,11 @@ function writeWideKey({ view, bytes }: CacheRecord, key: string): void {
 }
 
 export function keyEnd(record: CacheRecord): number {
-  return Field.Key + (((record.view.getInt32(Field.KeyWord, true) & Bits.KeyBytesMask) + 7) & ~7);
+  return keyEndOf(record.view.getInt32(Field.KeyWord, true));
+}
+
+export function keyEndOf(keyWord: number): number {
+  return Field.Key + (((keyWord & Bits.KeyBytesMask) + 7) & ~7);
 }
 
 /**

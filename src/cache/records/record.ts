@@ -5,8 +5,7 @@
  *   key word      the key's length in bytes, and whether it is UTF-16 rather than Latin-1
  *   key           padded with zeros to 8 bytes, so that an uncompressed value is aligned for a fast copy
  *   value         up to a page: what `encodePage` made of it, or an LZ4 block that refers to the dictionary
- *                 longer: a summary of three words, and then for each page a frame word and the encoded page.
- *                 One frame covers a whole run of pages that repeat the same word.
+ *                 longer: a summary of three words, and then the pages, as `pages.ts` describes
  */
 import { TextReader } from '../../platform/text.js';
 

@@ -6,14 +6,17 @@ import { ZsmallocError } from '../../errors.js';
 import { sharedText, TextReader } from '../../platform/text.js';
 import { compress, decompress, type Dictionary, decompressShort, memory } from '../../zram/lz4.js';
 import { countPage, emptyTally, type Tally } from '../../zram/mm-stat.js';
-import { decodePage, encodePage, Form, isSameFilled, WORD_BYTES } from '../../zram/page-codec.js';
+import { decodePage, encodePage, Form, isSameFilled } from '../../zram/page-codec.js';
 import { keyEnd } from './key.js';
+import { decodeFrames, encodePages, type PageSettings } from './pages.js';
 import { type CacheRecord, Field } from './record.js';
 
 const enum Bits {
   FormMask = 7,
-  Paged = 4,
+  /** These continue the numbers of `Form`. `pages.ts` describes the framed and flat shapes of a value that is longer than a page. */
+  Framed = 4,
   WithDictionary = 5,
+  Flat = 6,
   LengthShift = 3,
 }
 
@@ -30,10 +33,7 @@ const SHORT_BLOCK_BYTES = 256;
 let decompressedText: TextReader | undefined;
 
 /** How a cache's values are cut and compressed. */
-export interface Paging {
-  readonly pageSize: number;
-  readonly hugeClassSize: number;
-  readonly compression: boolean;
+export interface Paging extends PageSettings {
   /** The cache's dictionary, once it has one. */
   readonly dictionary: Dictionary | undefined;
 }
@@ -58,9 +58,9 @@ function valueTooLarge(length: number): ZsmallocError {
 
 /** Appends the encoded value to `record`, which holds a key. */
 export function encodeValue(record: CacheRecord, value: Uint8Array, paging: Paging): void {
-  let form: number = Bits.Paged;
+  let form: number;
   if (value.length > paging.pageSize) {
-    encodePages(record, value, paging);
+    form = encodePages(record, value, paging) ? Bits.Flat : Bits.Framed;
   } else if (encodeWithDictionary(record, value, paging)) {
     form = Bits.WithDictionary;
   } else {
@@ -84,32 +84,6 @@ function encodeWithDictionary(record: CacheRecord, value: Uint8Array, { dictiona
   return block !== undefined;
 }
 
-function encodePages(record: CacheRecord, value: Uint8Array, { pageSize, hugeClassSize, compression }: Paging): void {
-  const summary = record.length;
-  record.reserve(summary + Field.SummaryBytes + value.length + 4 * Math.ceil(value.length / pageSize));
-  record.length += Field.SummaryBytes;
-  const { view } = record;
-  const tally = emptyTally();
-  let run = 0;
-  for (let start = 0; start < value.length; start += pageSize) {
-    const page = value.subarray(start, start + pageSize);
-    const { form, bytes } = encodePage(page, hugeClassSize, compression);
-    countPage(tally, form, page.length, bytes.length);
-    if (form === Form.Same && run !== 0 && bytes.every((byte, i) => byte === record.bytes[run + 4 + i])) {
-      view.setInt32(run, view.getInt32(run, true) + (1 << Bits.LengthShift), true);
-      continue;
-    }
-    // A frame word holds the form and a count: of the stored bytes, or for same-filled pages, of the pages in the run.
-    run = form === Form.Same ? record.length : 0;
-    view.setInt32(record.length, ((form === Form.Same ? 1 : bytes.length) << Bits.LengthShift) | form, true);
-    record.length += 4;
-    record.append(bytes);
-  }
-  view.setInt32(summary, tally.storedBytes, true);
-  view.setInt32(summary + 4, tally.samePages, true);
-  view.setInt32(summary + 8, tally.hugePages, true);
-}
-
 export function valueLength(record: CacheRecord): number {
   return record.view.getInt32(Field.ValueWord, true) >>> Bits.LengthShift;
 }
@@ -122,13 +96,18 @@ export function rawLength(valueWord: number): number {
   return (valueWord & Bits.FormMask) === Form.Raw ? valueWord >>> Bits.LengthShift : -1;
 }
 
+/** Returns the length of a flat value, from its value word. For any other it returns -1. */
+export function flatLength(valueWord: number): number {
+  return (valueWord & Bits.FormMask) === Bits.Flat ? valueWord >>> Bits.LengthShift : -1;
+}
+
 /** What a record of `recordBytes` adds to `mm_stat`. Only its start, up to the summary, need be loaded. */
 export function tallyOf(record: CacheRecord, recordBytes: number): Tally {
   const { view } = record;
   const start = keyEnd(record);
   const form = view.getInt32(Field.ValueWord, true) & Bits.FormMask;
   const tally = emptyTally();
-  if (form !== Bits.Paged) {
+  if (form !== Bits.Framed && form !== Bits.Flat) {
     countPage(tally, form, valueLength(record), recordBytes - start);
     return tally;
   }
@@ -141,30 +120,21 @@ export function tallyOf(record: CacheRecord, recordBytes: number): Tally {
 
 /** Writes the value of `record` to the start of `target`. Returns false if the record is malformed. */
 export function decodeValue(record: CacheRecord, target: Uint8Array, paging: Paging): boolean {
-  const { pageSize } = paging;
   const length = valueLength(record);
   const form = record.view.getInt32(Field.ValueWord, true) & Bits.FormMask;
-  let at = keyEnd(record);
+  const at = keyEnd(record);
   if (at > record.length) return false;
   if (form === Bits.WithDictionary) {
     const plain = decompress(record.slice(at, record.length - at), length, paging.dictionary);
     if (plain !== undefined) target.set(plain);
     return plain !== undefined;
   }
-  if (form !== Bits.Paged) return decodePage(form, record.slice(at, record.length - at), target, 0, length);
-  at += Field.SummaryBytes;
-  for (let done = 0; done < length;) {
-    if (at + 4 > record.length) return false;
-    const frame = record.view.getInt32(at, true);
-    const isRun = (frame & Bits.FormMask) === Form.Same;
-    const stored = isRun ? WORD_BYTES : frame >>> Bits.LengthShift;
-    const plain = Math.min(length - done, isRun ? (frame >>> Bits.LengthShift) * pageSize : pageSize);
-    if (at + 4 + stored > record.length) return false;
-    if (!decodePage(frame & Bits.FormMask, record.slice(at + 4, stored), target, done, plain)) return false;
-    at += 4 + stored;
-    done += plain;
-  }
-  return at === record.length;
+  if (form === Bits.Framed) return decodeFrames(record, at + Field.SummaryBytes, target, length, paging);
+  if (form !== Bits.Flat) return decodePage(form, record.slice(at, record.length - at), target, 0, length);
+  return (
+    at + Field.SummaryBytes + length === record.length &&
+    decodePage(Form.Raw, record.slice(at + Field.SummaryBytes, length), target, 0, length)
+  );
 }
 
 /**

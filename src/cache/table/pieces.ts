@@ -1,9 +1,9 @@
 /** Copies records between private memory and their pieces in the pool. */
 import { corrupt } from '../../errors.js';
 import { Generation, type ObjectNumber, type Reservation } from '../../extension/index.js';
-import { hasKey, hasPrefix, keyEnd } from '../records/key.js';
+import { hasKey, hasPrefix, keyEnd, keyEndOf } from '../records/key.js';
 import { type CacheRecord, Field } from '../records/record.js';
-import { rawLength } from '../records/value.js';
+import { flatLength, rawLength } from '../records/value.js';
 import type { Table } from './table.js';
 import { Node, Tag, Top } from './words.js';
 
@@ -89,6 +89,32 @@ export function copyRecord(table: Table, head: ObjectNumber, into: CacheRecord):
   if (table.nextPiece(head) !== 0) into.reserve(recordBytes(table, head));
   for (let piece = head; piece !== 0; piece = table.nextPiece(piece)) copyPiece(table, piece, table.pageSize, into);
   return into;
+}
+
+/**
+ * Copies a flat value from its pieces straight to `target`, if it fits, and returns its length. For a value of any other
+ * form it returns -1.
+ */
+export function copyFlatValue(table: Table, head: ObjectNumber, target: Uint8Array): number {
+  const { objects } = table;
+  const headPin = pinPiece(table, head);
+  // A head with a further piece fills a page, so its first words are contiguous.
+  const { view, start } = objects.directView(head);
+  const length = flatLength(view.getInt32(start + Field.ValueWord, true));
+  let skip = keyEndOf(view.getInt32(start + Field.KeyWord, true)) + Field.SummaryBytes;
+  objects.unpin(head, headPin);
+  if (length < 0 || length > target.length) return length;
+  for (let piece = head, done = 0; piece !== 0; piece = table.nextPiece(piece)) {
+    const count = Math.min(table.pageSize - skip, length - done);
+    if (count > 0) {
+      const held = pinPiece(table, piece);
+      objects.copyOut(objects.locationOf(piece), skip, count, target, done);
+      objects.unpin(piece, held);
+      done += count;
+    }
+    skip = Math.max(0, skip - table.pageSize);
+  }
+  return length;
 }
 
 function noteOrigin(table: Table, head: ObjectNumber, into: CacheRecord): void {
