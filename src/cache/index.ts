@@ -2,6 +2,14 @@
 export type { MmStat } from '../zram/mm-stat.js';
 export type { SharedCacheStats } from './operations/stats-types.js';
 export type { PoolOptions, SetOptions, SharedCacheOptions } from './table/options.js';
-export type { Bytes, Codec, FetchOptions, Namespace, NamespaceOptions, Signal } from './namespace/types.js';
+export type {
+  Bytes,
+  Codec,
+  EncodingOption,
+  FetchOptions,
+  Namespace,
+  NamespaceOptions,
+  Signal,
+} from './namespace/types.js';
 export type { SnapshotSource, SnapshotStream } from './snapshot/source-types.js';
 export { type OpenOptions, type Pool, SharedCache } from './shared-cache.js';

@@ -11,7 +11,7 @@ import type { CacheRecord } from '../records/record.js';
 import { type SetOptions, toTtl, ttlOf } from '../table/options.js';
 import { Top } from '../table/words.js';
 import { type Operations, expiryAfter } from '../operations/operations.js';
-import { decode, encode, type Encoding, toEncodings } from './encodings.js';
+import { decode, encode, type Encoding, toEncodings } from '../../encodings/encodings.js';
 import { AGAIN, type FetchCall, readOrLoad } from './fetch.js';
 import { LocalCopies } from './local-copies.js';
 import type { FetchOptions, Namespace, NamespaceOptions } from './types.js';

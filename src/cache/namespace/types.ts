@@ -1,25 +1,13 @@
 /** Declares the public types of a namespace. */
 import type { Bytes, Signal } from '../../arguments.js';
+import type { Codec, EncodingOption } from '../../encodings/types.js';
 import type { SetOptions } from '../table/options.js';
 
-export type { Bytes, Signal };
-
-/** Your own encoding, such as msgpackr's `pack` and `unpack`, or `serialize` and `deserialize` of `node:v8`. */
-export interface Codec<T> {
-  /** Makes the bytes, or the string, to store. */
-  encode(value: T): Bytes | string;
-  /** Gets a private copy of the stored bytes, which it may keep. */
-  decode(bytes: Uint8Array<ArrayBuffer>): T;
-}
+export type { Bytes, Codec, EncodingOption, Signal };
 
 export interface NamespaceOptions<T> {
   /** How values are stored. Default `'json'`. `'string'` and `'bytes'` need a `T` that can be a string, or bytes. */
-  encoding?:
-    | 'json'
-    | (T extends string ? 'string' : string extends T ? 'string' : never)
-    | (T extends Bytes ? 'bytes' : Uint8Array<ArrayBuffer> extends T ? 'bytes' : never)
-    | Codec<T>
-    | undefined;
+  encoding?: EncodingOption<T> | undefined;
   /** How long an entry lasts, unless its call says otherwise. By default, as the cache's. */
   ttlMs?: number | undefined;
   /**

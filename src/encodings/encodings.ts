@@ -1,6 +1,6 @@
-/** Turns a namespace's values into what the cache stores, and back. */
-import { toBytes } from '../../arguments.js';
-import { invalidArgument, printable, show, ZsmallocError } from '../../errors.js';
+/** Turns values into the text or bytes that a namespace stores or a channel carries, and back. */
+import { toBytes } from '../arguments.js';
+import { invalidArgument, printable, show, ZsmallocError } from '../errors.js';
 import type { Codec } from './types.js';
 
 type Stored = string | Uint8Array<ArrayBuffer>;
@@ -59,21 +59,23 @@ export function toEncodings<T>(option: unknown): [own: Encoding<T>, shared: Enco
   return [encoding, encoding];
 }
 
-export function encode<T>(encoding: Encoding<T>, key: string, value: T): Uint8Array | string {
+/** `key` names the value in an error. A channel's message has none. */
+export function encode<T>(encoding: Encoding<T>, key: string | undefined, value: T): Uint8Array | string {
   try {
     const encoded = encoding.encode(value);
     if (typeof encoded !== 'string') return toBytes('What encode returns, if no string,', encoded);
     if (encoded.isWellFormed()) return encoded;
     throw new TypeError('it has a lone surrogate');
   } catch (cause) {
-    throw refusal(`The value for key ${show(key)} cannot be encoded`, cause);
+    throw refusal(`${key === undefined ? 'The message' : `The value for key ${show(key)}`} cannot be encoded`, cause);
   }
 }
 
-export function decode<T>(encoding: Encoding<T>, key: string, stored: Stored): T {
+export function decode<T>(encoding: Encoding<T>, key: string | undefined, stored: Stored): T {
   try {
     return encoding.decode(stored);
   } catch (cause) {
+    if (key === undefined) throw refusal('The message cannot be decoded, so it was sent with another encoding', cause);
     throw refusal(`The value of key ${show(key)} cannot be decoded, so it was stored with another encoding`, cause);
   }
 }
