@@ -3,13 +3,12 @@
  * and then acknowledge or reject it.
  */
 import { corrupt } from '../errors.js';
-import { Generation } from '../extension/index.js';
+import { Generation, type ThreadContext } from '../extension/index.js';
 import { sharedText } from '../platform/text.js';
 import { finish, requeue, take } from './in-flight.js';
-import type { Message } from './options.js';
 import type { Delivery, Queue } from './queue.js';
 import { isScanDue, scanForDead } from './repair.js';
-import { Control, Padding, Tag } from './words.js';
+import { Control, Padding } from './words.js';
 
 /** The outcome of trying to take a message. */
 export const enum Taken {
@@ -23,7 +22,7 @@ export const enum Taken {
 }
 
 /** Whether the channel is open and surely has no message to take. It takes no lock, so polling disturbs nobody. */
-export function looksEmpty({ words }: Queue): boolean {
+function looksEmpty({ words }: Queue): boolean {
   return (
     words[Control.SeenTail] === words[Control.Head] &&
     Atomics.load(words, Control.Tail) === words[Control.Head] &&
@@ -32,8 +31,16 @@ export function looksEmpty({ words }: Queue): boolean {
   );
 }
 
+/** Runs `advance` as a call, unless that would surely do nothing. After a timed-out wait it scans for dead threads. */
+export function takeNext(context: ThreadContext<Queue>, delivery: Delivery, timedOut: boolean): Taken {
+  if (timedOut) context.call(scanForDead, undefined);
+  if (delivery.slot !== 0 || !looksEmpty(context.state)) return context.call(advance, delivery);
+  context.assertOpen();
+  return Taken.Empty;
+}
+
 /** Acknowledges the message that `delivery` holds, if any, and takes the next, in one hold of the receive lock. */
-export function advance(queue: Queue, delivery: Delivery): Taken {
+function advance(queue: Queue, delivery: Delivery): Taken {
   const { words } = queue;
   const isFinishing = delivery.slot !== 0;
   // Another thread holds a message, and may have died.
@@ -87,6 +94,18 @@ export function reject(queue: Queue, delivery: Delivery): void {
   queue.notEmpty.notify();
 }
 
+/**
+ * Requeues a message after an error. If that fails too, its slot belongs to no delivery, and this thread's next scan
+ * for dead threads requeues it.
+ */
+export function tryReject(context: ThreadContext<Queue>, delivery: Delivery): void {
+  try {
+    context.cleanUp(reject, delivery);
+  } catch {
+    // The caller has an error of its own to report.
+  }
+}
+
 function requeueOwn(queue: Queue, delivery: Delivery): void {
   // A `receive` that fails has shown its message to nobody, so that does not count as an attempt.
   requeue(queue, delivery.slot, delivery !== queue.receiveDelivery);
@@ -99,15 +118,30 @@ export function paddingOf(tag: number): number {
 }
 
 /** Copies the message that `delivery` holds into private memory. */
-export function copyOf({ objects, pool }: Queue, { object, tag }: Delivery): Message {
-  const size = objects.sizeOf(object) - paddingOf(tag);
-  const text = tag & Tag.IsText ? sharedText() : undefined;
-  const bytes = text?.scratchFor(size) ?? new Uint8Array(size);
+export function copyBytes(queue: Queue, delivery: Delivery): Uint8Array<ArrayBuffer> {
+  const bytes = new Uint8Array(lengthOf(queue, delivery));
+  copyInto(queue, delivery, bytes.length, bytes);
+  return bytes;
+}
+
+/** Reads the message that `delivery` holds as UTF-8. */
+export function copyText(queue: Queue, delivery: Delivery): string {
+  const length = lengthOf(queue, delivery);
+  const text = sharedText();
+  const scratch = text.scratchFor(length);
+  copyInto(queue, delivery, length, scratch);
+  return text.decode(scratch, length);
+}
+
+function lengthOf({ objects }: Queue, { object, tag }: Delivery): number {
+  return objects.sizeOf(object) - paddingOf(tag);
+}
+
+function copyInto({ objects, pool }: Queue, { object, tag }: Delivery, length: number, target: Uint8Array): void {
   const pin = objects.pin(object, tag & Generation.Mask);
   if (pin === 0) throw corrupt(pool.name, `a message is in object ${object}, which was freed through the pool`);
-  objects.copyOut(objects.locationOf(object), 0, size, bytes, 0);
+  objects.copyOut(objects.locationOf(object), 0, length, target, 0);
   objects.unpin(object, pin);
-  return text?.decode(bytes, size) ?? bytes;
 }
 
 /** Counts the messages that wait, including those that dead threads held. */
@@ -118,4 +152,13 @@ export function countWaiting(queue: Queue): number {
 
 function countWaitingLocked({ words }: Queue): number {
   return ((Atomics.load(words, Control.Tail) - words[Control.Head]) | 0) + words[Control.Requeued];
+}
+
+/** Counts the messages that wait or are being handled. */
+export function countPending(queue: Queue): number {
+  return queue.locks.hold(Control.ReceiveLock, countPendingLocked, undefined);
+}
+
+function countPendingLocked({ words }: Queue): number {
+  return (Atomics.load(words, Control.Tail) - words[Control.Finished]) | 0;
 }

@@ -3,13 +3,19 @@
  * here that writes needs the receive lock.
  */
 import { Generation } from '../extension/index.js';
+import { Admission, admitSuspect, isPaused } from './isolation.js';
 import type { Delivery, Queue } from './queue.js';
 import { Slot, Cell, Control, Holder } from './words.js';
 
 /** Gives `delivery` the oldest message that waits, if there is one. `spare` is an empty slot to reuse, or 0. */
 export function take(queue: Queue, delivery: Delivery, spare: number): boolean {
   const { words } = queue;
-  if (words[Control.Requeued] > 0) return takeRequeued(queue, delivery);
+  if (delivery.isAsync && isPaused(queue)) return false;
+  return words[Control.Requeued] > 0 ? takeRequeued(queue, delivery, spare) : takeFromRing(queue, delivery, spare);
+}
+
+function takeFromRing(queue: Queue, delivery: Delivery, spare: number): boolean {
+  const { words } = queue;
   const head = words[Control.Head];
   // This load pairs with the sender's store to `Tail`, so the cell and the message's bytes are visible.
   if (head === words[Control.SeenTail] && head === (words[Control.SeenTail] = Atomics.load(words, Control.Tail)))
@@ -20,6 +26,7 @@ export function take(queue: Queue, delivery: Delivery, spare: number): boolean {
   words[slot + Slot.Tag] = delivery.tag = words[cell + Cell.Tag];
   words[slot + Slot.Attempt] = delivery.attempt = 1;
   words[slot + Slot.Sequence] = head;
+  words[slot + Slot.IsSuspect] = 0;
   words[slot + Slot.Holder] = queue.peers.id;
   // This store commits the take. If the thread dies right after it, the repair finds the message both here and in the
   // ring buffer, and advances `Head`.
@@ -42,13 +49,26 @@ function findEmptySlot(queue: Queue): number {
   return slotsEnd;
 }
 
-/** Gives `delivery` the requeued message that was sent first. */
-function takeRequeued(queue: Queue, delivery: Delivery): boolean {
+/** The slot of the requeued message that was sent first, or 0. */
+function findOldestRequeued(queue: Queue, skipsSuspects: boolean): number {
   const { words } = queue;
   let oldest = 0;
   for (let slot: number = Control.Slots; slot < queue.slotsEnd; slot += Slot.Words) {
-    if (!isRequeued(queue, slot)) continue;
+    if (!isRequeued(queue, slot) || (skipsSuspects && words[slot + Slot.IsSuspect] !== 0)) continue;
     if (oldest === 0 || ((words[slot + Slot.Sequence] - words[oldest + Slot.Sequence]) | 0) < 0) oldest = slot;
+  }
+  return oldest;
+}
+
+/** Gives `delivery` the oldest requeued message, unless that is a suspect for which this thread is not free. */
+function takeRequeued(queue: Queue, delivery: Delivery, spare: number): boolean {
+  const { words } = queue;
+  let oldest = findOldestRequeued(queue, false);
+  if (delivery.isAsync && words[oldest + Slot.IsSuspect] !== 0) {
+    const admission = admitSuspect(queue, delivery, oldest);
+    if (admission === Admission.Wait) return false;
+    if (admission === Admission.Skip) oldest = findOldestRequeued(queue, true);
+    if (oldest === 0) return takeFromRing(queue, delivery, spare);
   }
   delivery.object = words[oldest + Slot.Object];
   delivery.tag = words[oldest + Slot.Tag];

@@ -19,6 +19,12 @@ export class Delivery {
   object: ObjectNumber = 0;
   tag: number = 0;
   attempt: number = 0;
+  /** Whether it belongs to `consume`, which lets the thread handle other messages meanwhile. */
+  readonly isAsync: boolean;
+
+  constructor(isAsync: boolean) {
+    this.isAsync = isAsync;
+  }
 }
 
 /** One thread's view of a channel: the shared words, its means of using the pool, and its own waiting calls. */
@@ -47,8 +53,12 @@ export class Queue {
    * these, was left behind by an exception.
    */
   readonly deliveries: Set<Delivery> = new Set();
-  /** The one delivery that all forms of `receive` share. They run no code of the user's, and so never overlap. */
-  readonly receiveDelivery: Delivery = new Delivery();
+  /** The one delivery that all forms of `receive` share, since they never overlap. */
+  readonly receiveDelivery: Delivery = new Delivery(false);
+  /** The delivery that has taken a suspect message: see `isolation.ts`. */
+  suspect: Delivery | undefined;
+  /** By in-flight slot, the errors that calls of `onGiveUp` got, kept for the next call in case those fail. */
+  readonly lastErrors: Map<number, { object: ObjectNumber; tag: number; error: unknown }> = new Map();
   /** When this thread last scanned for dead threads, and how often `isScanDue` was asked since. */
   scannedAt: number = 0;
   callsSinceScan: number = 0;

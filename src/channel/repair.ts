@@ -79,7 +79,10 @@ function requeueLost(queue: Queue, gone: readonly number[]): boolean {
   for (let slot: number = Control.Slots; slot < queue.slotsEnd; slot += Slot.Words) {
     const holder = words[slot + Slot.Holder];
     const isLost = holder === queue.peers.id ? !active.has(slot) : gone.includes(holder);
-    if (isLost && words[slot + Slot.Object] !== 0) requeue(queue, slot, true);
+    if (!isLost || words[slot + Slot.Object] === 0) continue;
+    // If this thread dies between the mark and the requeueing, the next scan does both again.
+    if (holder !== queue.peers.id) words[slot + Slot.IsSuspect] = 1;
+    requeue(queue, slot, true);
   }
   return words[Control.Requeued] > 0;
 }

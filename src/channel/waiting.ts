@@ -2,15 +2,11 @@
  * Repeats an attempt to send or receive until it succeeds: first by spinning, and then by sleeping on an event count.
  * The caller has made a first attempt already.
  */
-import { type Signal, toOptions, toSignal } from '../arguments.js';
+import type { Signal } from '../arguments.js';
 import { ZsmallocError } from '../errors.js';
 import { type Attempt, type EventCount, type WaitQueue, type ThreadContext, WAIT } from '../extension/index.js';
 import { yieldToEventLoop, Deadline } from '../platform/clock.js';
 import type { Queue } from './queue.js';
-
-export function signalOf(options: unknown): Signal | undefined {
-  return options === undefined ? undefined : toSignal(toOptions(options, ['signal']).signal);
-}
 
 /**
  * Returns the promise for a public call that has begun. Now and then it settles only after a turn of the event loop, so
@@ -41,6 +37,14 @@ export function waitSync<T>(event: EventCount, attempt: Attempt<T>, timeoutMs: n
     if (result === WAIT) result = attempt(event.timedWait(expected, deadline));
   }
   return result;
+}
+
+/**
+ * Blocks until `attempt` succeeds. It also retries this thread's pending sends, which cannot run by themselves
+ * meanwhile, and may carry the very message that it waits for.
+ */
+export function blockForMessage<T>({ notEmpty, sends }: Queue, attempt: Attempt<T>, timeoutMs: number): T {
+  return waitSync(notEmpty, (timedOut) => (sends.serve(timedOut), attempt(timedOut)), timeoutMs, 'a message');
 }
 
 export function waitAsync<T>(

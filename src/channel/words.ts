@@ -88,6 +88,8 @@ export const enum Slot {
   Attempt,
   /** The value of `Head` when the message left the ring buffer, by which requeued messages keep their order. */
   Sequence,
+  /** 1 from the time that a thread has died with the message: see `isolation.ts`. */
+  IsSuspect,
   Words = 8,
 }
 

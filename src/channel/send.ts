@@ -7,7 +7,7 @@ import { show, ZsmallocError } from '../errors.js';
 import { type Attempt, type ThreadContext, WAIT } from '../extension/index.js';
 import { sharedText } from '../platform/text.js';
 import type { Queue } from './queue.js';
-import { type OutgoingMessage, enqueue, Sent } from './enqueue.js';
+import { close, type OutgoingMessage, enqueue, Sent } from './enqueue.js';
 import { leaveTurn, TurnClaim } from './fairness.js';
 import { waitAsync, waitSync } from './waiting.js';
 import { Tag } from './words.js';
@@ -118,4 +118,12 @@ export function sendAsync(
   // The caller may change its bytes as soon as this returns, so a send that waits needs a copy.
   if (waiting !== undefined) outgoing.bytes = new Uint8Array(outgoing.bytes);
   return waiting;
+}
+
+/** Closes the channel behind this thread's pending sends. Returns `undefined` if there are none. */
+export function closeAfterSends(context: ThreadContext<Queue>): void | Promise<void> {
+  const { sends } = context.state;
+  const attempt = (): void => context.call(close, undefined);
+  context.assertOpen();
+  return sends.isEmpty ? attempt() : sends.join(context, attempt, undefined);
 }
