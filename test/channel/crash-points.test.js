@@ -36,6 +36,12 @@ const OPERATIONS = {
     other.close();
     return { run: () => victim.consumeSync((bytes) => handled.push(numberOf(bytes))), before: '0,1', after: '0,1' };
   },
+  'consume that tries a message again, and gives it up': ({ victim, other, handled }) => {
+    other.close();
+    const note = (bytes) => handled.push(numberOf(bytes));
+    const fail = (bytes) => (numberOf(bytes) === 0 ? assert.fail() : note(bytes));
+    return { run: () => victim.consumeSync(fail, { maxAttempts: 2, onGiveUp: note }), before: '0,1', after: '0,1' };
+  },
 };
 
 function stage(name) {
@@ -129,4 +135,34 @@ test('a recovering thread killed at every store of a redelivery', () => {
     return firstStopped;
   }, 7);
   expect(points).toBeGreaterThan(20);
+});
+
+test("a dead thread's message is a suspect, although the thread that requeues it is killed at every store", async () => {
+  const sets = [];
+  const points = forEachPoint((point) => {
+    const set = stage('close');
+    // Its handler never ends, so it holds the first message when it is killed.
+    void set.victim.consume(() => new Promise(() => {}));
+    set.thread.stopAt('kill', 1, () => {});
+    const recoverer = set.world.stoppable();
+    const channel = recoverer.lib.Channel.attach(set.other.buffer);
+    sets.push(set);
+    return recoverer.stopAt('kill', point, () => channel.size).stopped;
+  });
+  expect(points).toBeGreaterThan(5);
+  for (const { other } of sets) {
+    other.recover();
+    other.close();
+    const seen = [];
+    const handle = async (bytes, attempt) => {
+      await Promise.resolve();
+      seen.push([numberOf(bytes), attempt, other.pending - other.size]);
+    };
+    await other.consume(handle, { concurrency: 2 });
+    expect(seen).toEqual([
+      [0, 2, 1],
+      [1, 1, 1],
+    ]);
+    other.check();
+  }
 });

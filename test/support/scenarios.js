@@ -181,7 +181,26 @@ function consumeOnBoard(channel, board, step) {
   });
 }
 
+/** Message 0 fails at every attempt. The board counts its attempts, its giving up, and the other two messages. */
+function giveUpOnBoard(channel, board, step) {
+  const handle = ([number]) => {
+    for (let i = 0; i < 20; i++) step();
+    board[number === 0 ? 0 : 1 + number]++;
+    if (number === 0) throw new Error('failed');
+  };
+  channel.consumeSync(handle, { maxAttempts: 2, onGiveUp: () => (step(), board[1]++) });
+}
+
 export const SCENARIOS = {
+  'channel: a death against retries and giving up': {
+    kind: 'Channel',
+    options: { ...channelOptions, maxMessages: 4 },
+    kills: 400,
+    setUp: (channel) => (sendFrom(0)(channel), channel.close(), newBoard()),
+    threads: [giveUpOnBoard, giveUpOnBoard, giveUpOnBoard],
+    verify: (_, board) =>
+      assert.match(board.join(''), /^(2111|1111|2211|2121|2112)$/, 'a message was lost, or had too many attempts'),
+  },
   'channel: sleep against wake': {
     kind: 'Channel',
     options: channelOptions,

@@ -60,6 +60,11 @@ describe('finds a planted race, and finds it again from its seed', () => {
       ['channel/enqueue.ts', 'if (sent === Sent.Yes) queue.notEmpty.notify();', ''],
     ],
     [
+      "a dead thread's attempt that is not counted",
+      'channel: a death against retries and giving up',
+      ['channel/repair.ts', 'requeue(queue, slot, true)', 'requeue(queue, slot, false)'],
+    ],
+    [
       'a writer that leaves the old tag alone',
       'cache: local copies against set',
       ['table/buckets.ts', 'if (from !== 0) table.setTag', 'if (false) table.setTag'],
