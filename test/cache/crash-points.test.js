@@ -9,12 +9,18 @@ beforeAll(async () => (code = await bundle([], ['cache'])));
 
 const OLD = bytesOf(1, 9000);
 const NEW = bytesOf(2, 6000);
+const LONG = bytesOf(4, 66_000);
 const SMALL = bytesOf(3, 100);
 const BYSTANDERS = Array.from({ length: 12 }, (_, i) => [`other ${i}`, bytesOf(i + 10, 50)]);
 
 /** `from` and `to` are the key's value before and after. `evicts` lets other keys go. */
 const OPERATIONS = {
   'set of a new key': { from: undefined, to: NEW, run: (cache) => cache.set('key', NEW, { ttlMs: 1e9 }) },
+  'set with a long piece': {
+    options: { maxObjectSize: 65536, compression: 'none' },
+    to: LONG,
+    run: (cache) => cache.set('key', LONG),
+  },
   'set over an old value': { from: OLD, to: NEW, run: (cache) => cache.set('key', NEW) },
   update: { from: OLD, to: NEW, run: (cache) => cache.update('key', () => NEW) },
   delete: { from: OLD, to: undefined, run: (cache) => cache.delete('key') },

@@ -3,7 +3,7 @@ import fc from 'fast-check';
 import library from 'lz4-napi';
 import { expect, test } from 'vitest';
 import { SharedCache } from 'zsmalloc/cache';
-import { bytesOf, MiB, same, SEED } from '../support/helpers.js';
+import { bytesOf, MiB, same, SEED, seeded } from '../support/helpers.js';
 
 const text = readFileSync(new URL('../runtimes/package-lock.json', import.meta.url));
 const repeated = (unit, length) => Buffer.alloc(length, unit);
@@ -14,7 +14,7 @@ const part = fc.oneof(
   fc.tuple(fc.nat(20_000), fc.nat(70_000)).map(([start, length]) => text.subarray(start, start + length)),
 );
 
-test.each([{}, { compression: 'none' }, { pageSize: 65536 }])(
+test.each([{}, { capacity: 4 * MiB }, { compression: 'none' }, { pageSize: 65536 }])(
   `any mix of noise, runs and text comes back whole: %j (SEED=${SEED})`,
   (options) => {
     const cache = SharedCache.create({ capacity: 8 * MiB, ...options });
@@ -50,6 +50,27 @@ test.each([
   const cache = SharedCache.create({ capacity: 4 * MiB }).set('key', value);
   expect(cache.pool.stats().bytesStored).toBeLessThan(1.15 * library.compressSync(value).length);
 });
+
+test.each(['evict', 'throw'])(
+  `long and short values share a full cache, with whenFull: %s (SEED=${SEED})`,
+  (whenFull) => {
+    const cache = SharedCache.create({ capacity: 8 * MiB, compression: 'none', whenFull });
+    const [draw, noise] = [seeded(SEED), bytesOf(1, 300_000)];
+    const sizes = new Map();
+    for (let i = 0; i < 3000; i++) {
+      const [key, size] = [`${draw(1500)}`, draw(draw(10) === 0 ? noise.length : 3000)];
+      try {
+        cache.set(key, noise.subarray(0, size));
+        sizes.set(key, size);
+      } catch (error) {
+        expect([whenFull, error.code]).toEqual(['throw', 'ERR_ZS_OUT_OF_MEMORY']);
+      }
+    }
+    for (const [key, value] of cache) expect(same(value, noise.subarray(0, sizes.get(key)))).toBe(true);
+    expect(cache.stats().mmStat.orig_data_size).toBeGreaterThan(5 * MiB);
+    cache.check();
+  },
+);
 
 test('a match is never further back than a block can say', () => {
   const cache = SharedCache.create({ capacity: 4 * MiB });

@@ -12,7 +12,7 @@ import { valueLength } from '../records/value.js';
 import { find, insert, Removal, remove } from '../table/buckets.js';
 import { returnCredits } from '../table/entry-count.js';
 import { changeCount, invalidateLoads } from '../table/markers.js';
-import { discardPieces, draftPiece, copyRecord } from '../table/pieces.js';
+import { discardPieces, draftPiece, sizeOfPieceBefore, copyRecord } from '../table/pieces.js';
 import { repairAfterRecovery, recoverOthers } from '../table/repair.js';
 import type { Table } from '../table/table.js';
 import { Top } from '../table/words.js';
@@ -129,17 +129,16 @@ function freeAnEntry(table: Table): boolean {
  * latest draft, so that the caller can free them if memory runs out.
  */
 function draftRecord(table: Table, change: Change): Outcome {
-  const { pageSize } = table;
   const { record } = change;
-  for (let start = (record.length - 1) & -pageSize; start >= 0;) {
+  for (let end = record.length; end > 0;) {
     if (hasConflict(table, change)) return Outcome.Conflict;
-    const size = Math.min(pageSize, record.length - start);
+    const size = sizeOfPieceBefore(table, end);
     const reservation = reserveOrEvict(table, size, record.length);
     if (reservation === NO_RESERVATION) return table.space.lacksNumbers ? Outcome.NoObjects : Outcome.NoPages;
-    const piece = draftPiece(table, record, start, reservation, change.head);
+    const piece = draftPiece(table, record, end - size, size, reservation, change.head);
     if (piece === 0) continue;
     change.head = piece;
-    start -= pageSize;
+    end -= size;
   }
   return Outcome.Done;
 }

@@ -11,7 +11,7 @@ import {
   toSettings,
 } from '../../extension/index.js';
 import { joinSamples } from './dictionary-samples.js';
-import { regionLayoutOf, type CacheSettings } from './words.js';
+import { LONG_PIECE_PAGES, regionLayoutOf, type CacheSettings } from './words.js';
 
 export type { PoolOptions };
 
@@ -56,6 +56,8 @@ export function ttlOf(options: unknown, fallback: number): number {
 
 /** Each size class in use has a part-filled zspage, so a cache of fewer pages than this gets the shortest chains. */
 const SHORT_CHAINS_BELOW = 2048;
+/** With larger pages, a copy of one page is already long enough to hide the cost of its call. */
+const LONG_PIECES_UP_TO_PAGE_SIZE = 8192;
 const OWN_OPTIONS = ['maxMemory', 'compression', 'dictionary', 'whenFull', 'policy', 'ttlMs', 'maxEntries'] as const;
 
 export function toCacheSettings(userOptions: unknown): { pool: Settings; cache: CacheSettings; samples: Uint8Array } {
@@ -75,7 +77,13 @@ export function toCacheSettings(userOptions: unknown): { pool: Settings; cache: 
   const settingsFor = (capacity: unknown): Settings => {
     const { pageSize } = toSettings({ ...options, capacity: 2 ** 20 });
     const isSmall = typeof capacity === 'number' && capacity < SHORT_CHAINS_BELOW * pageSize;
-    return toSettings({ ...options, capacity, chainSize: orDefault(options.chainSize, isSmall ? 4 : undefined) });
+    const hasLongPieces = !isSmall && pageSize <= LONG_PIECES_UP_TO_PAGE_SIZE;
+    return toSettings({
+      ...options,
+      capacity,
+      chainSize: orDefault(options.chainSize, isSmall ? 4 : undefined),
+      maxObjectSize: orDefault(options.maxObjectSize, hasLongPieces ? LONG_PIECE_PAGES * pageSize : undefined),
+    });
   };
   const entries = Math.ceil(maxMemory === undefined ? settingsFor(options.capacity).capacity / 96 : maxMemory / 192);
   const samples = joinSamples(dictionary);
@@ -100,7 +108,7 @@ export function toCacheSettings(userOptions: unknown): { pool: Settings; cache: 
   };
 }
 
-/** An entry takes one object, and one more for each whole page in it. Threads' caches hold a few besides. */
+/** An entry takes one object, and at most one more for each whole page in it. Threads' caches hold a few besides. */
 function objectsFor({ capacity, pageSize }: Settings, { maxEntries }: CacheSettings): number {
   return Math.min(MAX_OBJECTS, Math.ceil((Math.min(maxEntries, capacity / 32) + capacity / pageSize) * 1.25) + 256);
 }

@@ -5,7 +5,7 @@ import { hasKey, hasPrefix, keyEnd, keyEndOf } from '../records/key.js';
 import { type CacheRecord, Field } from '../records/record.js';
 import { flatLength, rawLength } from '../records/value.js';
 import type { Table } from './table.js';
-import { Node, Tag, Top } from './words.js';
+import { LONG_PIECE_PAGES, Node, Tag, Top } from './words.js';
 
 /**
  * A key's length is not known until its record is read. Most keys end before this offset, so one read is usually
@@ -13,19 +13,27 @@ import { Node, Tag, Top } from './words.js';
  */
 const USUAL_KEY_END = 96;
 
+/** Returns the size of the piece of a record that ends at `end`. */
+export function sizeOfPieceBefore({ pageSize, pool }: Table, end: number): number {
+  if (end <= pageSize) return end;
+  const long = LONG_PIECE_PAGES * pageSize;
+  return end % long === 0 && long <= pool.maxObjectSize ? long : ((end - 1) % pageSize) + 1;
+}
+
 /**
- * Copies up to a page of `record`, from `start`, into a draft whose next piece is `next`. Returns 0 if another thread
+ * Copies `size` bytes of `record`, from `start`, into a draft whose next piece is `next`. Returns 0 if another thread
  * has taken the reserved memory, in which case the caller reserves again.
  */
 export function draftPiece(
   table: Table,
   record: CacheRecord,
   start: number,
+  size: number,
   reservation: Reservation,
   next: ObjectNumber,
 ): ObjectNumber {
   const { objects, nodes } = table;
-  const piece = objects.draft(reservation, record.slice(start, Math.min(table.pageSize, record.length - start)));
+  const piece = objects.draft(reservation, record.slice(start, size));
   if (piece === 0) return 0;
   const generation = objects.generationOf(piece);
   const former = table.tagOf(piece);
@@ -87,7 +95,8 @@ export function copyRecord(table: Table, head: ObjectNumber, into: CacheRecord):
   noteOrigin(table, head, into);
   into.length = 0;
   if (table.nextPiece(head) !== 0) into.reserve(recordBytes(table, head));
-  for (let piece = head; piece !== 0; piece = table.nextPiece(piece)) copyPiece(table, piece, table.pageSize, into);
+  for (let piece = head; piece !== 0; piece = table.nextPiece(piece))
+    copyPiece(table, piece, table.objects.sizeOf(piece), into);
   return into;
 }
 
@@ -98,21 +107,22 @@ export function copyRecord(table: Table, head: ObjectNumber, into: CacheRecord):
 export function copyFlatValue(table: Table, head: ObjectNumber, target: Uint8Array): number {
   const { objects } = table;
   const headPin = pinPiece(table, head);
-  // A head with a further piece fills a page, so its first words are contiguous.
+  // A head with a further piece fills at least a page, so its first words are contiguous.
   const { view, start } = objects.directView(head);
   const length = flatLength(view.getInt32(start + Field.ValueWord, true));
   let skip = keyEndOf(view.getInt32(start + Field.KeyWord, true)) + Field.SummaryBytes;
   objects.unpin(head, headPin);
   if (length < 0 || length > target.length) return length;
   for (let piece = head, done = 0; piece !== 0; piece = table.nextPiece(piece)) {
-    const count = Math.min(table.pageSize - skip, length - done);
+    const size = objects.sizeOf(piece);
+    const count = Math.min(size - skip, length - done);
     if (count > 0) {
       const held = pinPiece(table, piece);
       objects.copyOut(objects.locationOf(piece), skip, count, target, done);
       objects.unpin(piece, held);
       done += count;
     }
-    skip = Math.max(0, skip - table.pageSize);
+    skip = Math.max(0, skip - size);
   }
   return length;
 }

@@ -3,7 +3,7 @@
  * terms:
  *
  * - record: one key and its value, as the bytes that `records/record.ts` describes.
- * - piece: a pool object that holds up to a page of a record. The first piece is the record's head.
+ * - piece: a pool object that holds part of a record, usually up to a page. The first piece is the record's head.
  * - draft: a piece that is filled but not yet published. Only its thread sees it, and the pool frees it if that thread
  *   dies.
  * - node: the index's words about one piece. A node has the number of its pool object, so nodes need no allocator.
@@ -29,6 +29,12 @@ export interface CacheSettings {
   readonly ttlMs: number;
   readonly maxEntries: number;
 }
+
+/**
+ * A record starts with as many pieces of this many pages as it fills, if the pool has objects that large. They waste nothing,
+ * and are copied with far fewer calls. The rest of the record is in pieces of up to one page.
+ */
+export const LONG_PIECE_PAGES: number = 16;
 
 const SWITCHES = ['compression', 'evicts', 'byFrequency', 'hasDictionary'] as const;
 
