@@ -52,7 +52,8 @@ async function exchangeWebLocks(table: ThreadTable, id: number): Promise<void> {
     observed.set(new WeakRef(table), new Set([`${tokenLow} ${tokenHigh}`]));
   }
   observeAll();
-  lockSet = await holdLifeLock(`${tokenLow} ${tokenHigh}`);
+  // A thread that holds its lock already does not wait, since it may not return to its event loop before it is killed.
+  lockSet ||= await holdLifeLock(`${tokenLow} ${tokenHigh}`);
   if (lockSet === 0) return;
   // The liveness id is published only now that the lock is held. A thread that requested the lock any earlier would get
   // it at once, and take this thread for dead.
