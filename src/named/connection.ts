@@ -7,7 +7,7 @@ import { badBuffer } from '../layout/header.js';
 import { Header } from '../layout/words.js';
 import { wakers } from '../platform/clock.js';
 import { type DeathProof, type Evidence, type Identity, Liveness, ownIdentity } from '../platform/death-proof.js';
-import { attempt, builtin } from '../platform/host.js';
+import { attempt } from '../platform/host.js';
 import { allocate } from './create.js';
 import { closeDescriptor, fs, openDescriptor, pathOfDescriptor, withDescriptor } from './descriptors.js';
 import { withCodes } from './failures.js';
@@ -21,6 +21,8 @@ import { FileWaker } from './wake-ups.js';
 
 /** This thread's connections, by file. They last until they are closed, even if nobody refers to them. */
 const connections = new Map<string, Connection>();
+/** What this thread has wrapped, kept while the file has a name, since a thread must not be terminated inside koffi's `wrap`. */
+const memories = new Map<string, { readonly address: bigint; readonly memory: ArrayBuffer }>();
 const connectionsByMemory = new WeakMap<ArrayBufferLike, Connection>();
 
 /** Returns `undefined` for memory that has no name. */
@@ -46,9 +48,9 @@ export class Connection implements DeathProof {
     this.#file = file;
     this.#descriptor = descriptor;
     this.#address = acquireMapping(descriptor, file);
-    const memory = ffi.wrap(this.#address, file.bytes);
-    // Transferring a view's buffer would otherwise take the whole pool from this thread.
-    attempt(() => builtin('worker_threads')?.markAsUntransferable(memory));
+    const known = memories.get(keyOfId(file.id));
+    const memory = known?.address === this.#address ? known.memory : ffi.wrap(this.#address, file.bytes);
+    memories.set(keyOfId(file.id), { address: this.#address, memory });
     this.header = new Int32Array(memory, 0, Header.Words);
     this.locator = createLocator(file.id, { ...place, koffiPath });
     this.#waker = new FileWaker(this.#address, descriptor);
@@ -73,14 +75,16 @@ export class Connection implements DeathProof {
     withCodes(place, () => withNameLock(place, this.#file.lockTimeoutMs, () => isNamed() && unlinkName(place)));
   }
 
-  /** From here on other threads take this one for dead, and the memory may read as zeros. */
-  close(): void {
+  /** From here on other threads take this one for dead, and the memory may read as zeros, except for `views`. */
+  close(views: readonly Uint8Array[] = []): void {
     if (this.#isClosed) return;
     this.#isClosed = true;
     connections.delete(keyOfId(this.#file.id));
     this.#waker.close();
     try {
-      releaseMapping(this.#descriptor, this.#file, this.#address);
+      const isLinked = fs().fstatSync(this.#descriptor).nlink > 0;
+      if (!isLinked) memories.delete(keyOfId(this.#file.id));
+      releaseMapping(this.#descriptor, this.#file, this.#address, isLinked, views);
     } finally {
       unlockAll(this.#descriptor);
       closeDescriptor(this.#descriptor);

@@ -1,11 +1,11 @@
 /**
  * File descriptors that the system closes when their thread ends, however it ends. The locks on them go at that moment.
  *
- * Node closes what a worker has opened, once the worker has stopped. Elsewhere the C library is asked to close a descriptor
+ * Node and Deno close what a worker has opened, once the worker has stopped. In Bun the C library is asked to close a descriptor
  * at the thread's exit. That request cannot be withdrawn, so such a descriptor is never closed early: it is pointed at
  * `/dev/null`, and used again.
  */
-import { attempt, builtin, isNode } from '../platform/host.js';
+import { attempt, builtin } from '../platform/host.js';
 import { loadLibc } from './libc.js';
 
 const F_DUPFD_CLOEXEC = 1030;
@@ -26,7 +26,7 @@ export function pathOfDescriptor(descriptor: number | string): string {
 
 /** As `fs.openSync`. A program that this process starts does not inherit the descriptor. */
 export function openDescriptor(path: string, flags: number): number {
-  if (isNode()) return fs().openSync(path, flags, 0o600);
+  if (process.versions.bun === undefined) return fs().openSync(path, flags, 0o600);
   nullDescriptor ??= withOpened('/dev/null', fs().constants.O_RDONLY, copyUntilExit);
   return withOpened(path, flags, (opened: number): number => {
     const reused = unused.pop();

@@ -4,7 +4,6 @@
  * from every PID namespace. The bytes are only names for the locks, and need not exist.
  */
 import { Deadline } from '../platform/clock.js';
-import { attempt } from '../platform/host.js';
 import { fs, systemError } from './descriptors.js';
 import { Errno, loadLibc } from './libc.js';
 
@@ -37,8 +36,7 @@ let processKey: bigint | undefined;
 
 /** No two live processes have the same pair of PID namespace and process id. */
 function ownProcessKey(): bigint {
-  const namespace = (): string => /\d+/.exec(attempt(() => fs().readlinkSync('/proc/self/ns/pid')) ?? '')?.[0] ?? '0';
-  return (processKey ??= (BigInt(namespace()) << 22n) | BigInt(process.pid));
+  return (processKey ??= (fs().statSync('/proc/self/ns/pid', { bigint: true }).ino << 22n) | BigInt(process.pid));
 }
 
 export const userByte = (): bigint => USERS + ownProcessKey();

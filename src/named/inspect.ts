@@ -39,8 +39,11 @@ export interface Unusable {
 
 export type Verdict = Usable | Unusable;
 
+let ownBoot: string | undefined;
+
+/** It throws if the id cannot be read, since a guess could have a sound file replaced. */
 export function bootId(): string {
-  return attempt(() => fs().readFileSync('/proc/sys/kernel/random/boot_id', 'latin1').trim()) ?? '';
+  return (ownBoot ??= fs().readFileSync('/proc/sys/kernel/random/boot_id', 'latin1').trim());
 }
 
 export function encodeDescription(description: Description): Uint8Array {

@@ -1,6 +1,7 @@
 /** The calls of Linux's C library that named memory needs. They are loaded at a thread's first use. */
 import { ZsmallocError } from '../errors.js';
 import { type Ffi, findKoffi, loadFfi } from '../platform/ffi.js';
+import { builtin } from '../platform/host.js';
 
 export const enum Errno {
   Interrupted = 4,
@@ -81,7 +82,7 @@ let loaded: Libc | undefined;
 export function loadLibc(knownKoffi?: string): Libc {
   if (loaded !== undefined) return loaded;
   const koffiPath = findKoffi() ?? knownKoffi;
-  const ffi = loadFfi('Memory that is opened by name', koffiPath);
+  const ffi = loadFfi('Memory that is opened by name', koffiPath, !builtin('worker_threads')?.isMainThread);
   const futexCall = ffi && FUTEX_CALLS[process.arch];
   if (ffi !== undefined && futexCall !== undefined) return (loaded = new Libc(ffi, koffiPath, futexCall));
   throw new ZsmallocError(

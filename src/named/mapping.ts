@@ -55,17 +55,27 @@ export function acquireMapping(descriptor: number, { id, bytes }: Usable): bigin
   }
 }
 
-/** Lets go of the file, unless another thread of this process uses it. The caller then unlocks and closes `descriptor`. */
-export function releaseMapping(descriptor: number, { id, bytes }: Usable, address: bigint): void {
+/**
+ * Lets go of the file, unless another thread of this process uses it. The caller then unlocks and closes `descriptor`.
+ * `views` keep their bytes, since a consumer's function may still be reading one.
+ */
+export function releaseMapping(
+  descriptor: number,
+  { id, bytes }: Usable,
+  address: bigint,
+  isLinked: boolean,
+  views: readonly Uint8Array[],
+): void {
   if (!lockMapping(descriptor) || isLockedByOthers(descriptor, userByte())) return;
   const libc = loadLibc();
+  const contents = views.map((view) => view.slice());
   // While the file has a name it may be opened again. Its range then gets a label, so that it is found and used again.
-  const isLinked = fs().fstatSync(descriptor).nlink > 0;
   const label = isLinked ? libc.memfdCreate(libc.strings(labelOf(id))[0], MFD_CLOEXEC) : -1;
   const hasLabel = label >= 0 && libc.ftruncate(label, BigInt(bytes)) === 0;
   const flags = Mmap.Private | Mmap.Fixed | Mmap.NoReserve | (hasLabel ? 0 : Mmap.Anonymous);
-  libc.mmap(address, BigInt(bytes), READ_WRITE, flags, hasLabel ? label : -1, 0n);
+  const result = libc.mmap(address, BigInt(bytes), READ_WRITE, flags, hasLabel ? label : -1, 0n);
   if (label >= 0) libc.close(label);
+  if (BigInt(result) === address) views.forEach((view, i) => view.set(contents[i]));
 }
 
 function lockMapping(descriptor: number): boolean {

@@ -48,7 +48,12 @@ export function openByName<T>(name: unknown, given: unknown, opener: Opener<T>):
   const isMaker = Object.entries(options).some(([key, value]) => key !== 'name' && value !== undefined);
   const blueprint = isMaker ? opener.blueprint({ ...options, name }) : undefined;
   loadLibc();
-  const request = { place, kind: opener.kind, wanted: blueprint && describe(opener.kind, blueprint), mayReplace };
+  const request = {
+    place,
+    kind: opener.kind,
+    wanted: blueprint && withCodes(place, () => describe(opener.kind, blueprint)),
+    mayReplace,
+  };
   const timeoutMs = Math.max(LEAST_WAIT_FOR_MAKER_MS, Number(blueprint?.options.lockTimeoutMs ?? 0));
   for (;;) {
     const locator = withCodes(

@@ -75,7 +75,8 @@ export class FileWaker implements Waker {
     const descriptor = this.#descriptor;
     if (descriptor === undefined) return;
     // A wait has a timer of its own, which keeps the process alive for just as long as it lasts.
-    this.#watcher = attempt(() => fs().watch(pathOfDescriptor(descriptor), { persistent: false }, () => this.#hear()));
+    this.#watcher = attempt(() => fs().watch(pathOfDescriptor(descriptor), () => this.#hear()));
+    this.#watcher?.unref();
     this.#watcher?.on('error', (): void => this.#unwatch());
     this.#waitsUntilRetry = this.#watcher === undefined ? WAITS_UNTIL_RETRY : 0;
   }
@@ -86,6 +87,8 @@ export class FileWaker implements Waker {
   }
 
   #hear(): void {
+    // Deno forgets the `unref` once it has delivered an event, and would keep the process alive.
+    if (process.versions.deno !== undefined) void Promise.resolve().then(() => this.#watcher?.unref());
     if (this.#listeners.size === 0 && ++this.#idleEvents >= MOST_IDLE_EVENTS) this.#unwatch();
     // A listener may add another, which has just looked at its word and need not be called.
     for (const listener of Array.from(this.#listeners)) listener();

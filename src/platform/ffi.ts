@@ -13,7 +13,7 @@ export interface Ffi {
   bind<F>(name: string, parameters: readonly NativeType[], result: NativeType): F;
   /** The address of bytes that the engine never moves, such as those of a `SharedArrayBuffer`. */
   addressOf(view: Uint8Array): bigint;
-  /** Shows memory that the engine does not own as an `ArrayBuffer`, with no copy. */
+  /** Shows memory that the engine does not own as an `ArrayBuffer`, with no copy. A message cannot transfer it. */
   wrap(address: bigint, length: number): ArrayBuffer;
 }
 
@@ -23,6 +23,11 @@ type Functions = Record<string, unknown>;
 
 function moduleOf<T>(name: string): T {
   return process.getBuiltinModule(name) as T;
+}
+
+function untransferable(buffer: ArrayBuffer): ArrayBuffer {
+  attempt(() => builtin('worker_threads')?.markAsUntransferable(buffer));
+  return buffer;
 }
 
 function fromBun(): Ffi {
@@ -35,7 +40,7 @@ function fromBun(): Ffi {
     bind: <F>(name: string, args: readonly NativeType[], returns: NativeType): F =>
       ffi.dlopen(LIBC, { [name]: { args, returns } }).symbols[name] as F,
     addressOf: (view) => BigInt(ffi.ptr(view)),
-    wrap: (address, length) => ffi.toArrayBuffer(Number(address), 0, length),
+    wrap: (address, length) => untransferable(ffi.toArrayBuffer(Number(address), 0, length)),
   };
 }
 
@@ -54,7 +59,8 @@ function fromDeno(): Ffi | undefined {
     bind: <F>(name: string, parameters: readonly NativeType[], result: NativeType): F =>
       Deno.dlopen(LIBC, { [name]: { parameters, result } }).symbols[name] as F,
     addressOf: (view) => BigInt(Deno.UnsafePointer.value(Deno.UnsafePointer.of(view))),
-    wrap: (address, length) => Deno.UnsafePointerView.getArrayBuffer(Deno.UnsafePointer.create(address), length),
+    wrap: (address, length) =>
+      untransferable(Deno.UnsafePointerView.getArrayBuffer(Deno.UnsafePointer.create(address), length)),
   };
 }
 
@@ -80,7 +86,7 @@ function fromNode(): Ffi | undefined {
       return library.functions[name] as F;
     },
     addressOf: (view) => ffi.getRawPointer(view),
-    wrap: (address, length) => ffi.toArrayBuffer(address, length, false),
+    wrap: (address, length) => untransferable(ffi.toArrayBuffer(address, length, false)),
   };
 }
 
@@ -103,6 +109,7 @@ function fromKoffi(path: string): Ffi {
   return {
     bind: (name, parameters, result) => libc.func(name, nameOf(result), parameters.map(nameOf)),
     addressOf: (view) => BigInt(toInteger(view, 0, 0)),
+    // Node has made this untransferable already, and marking it again would end the process as the thread ends.
     wrap: (address, length) => koffi.view(toPointer(address, 0, 0), length),
   };
 }
@@ -127,8 +134,15 @@ export function findKoffi(): string | undefined {
 /**
  * Returns `undefined` on a platform with no FFI. It throws, naming `feature`, where the user can do something about it:
  * install koffi, or give Node a flag.
+ *
+ * Koffi comes first, because Node's own FFI prints a warning. But koffi ends the whole process if its thread is terminated
+ * while it loads, binds or wraps. So where `mayBeTerminated`, Node's own comes first.
  */
-export function loadFfi(feature: string, koffiPath: string | undefined): Ffi | undefined {
+export function loadFfi(
+  feature: string,
+  koffiPath: string | undefined,
+  mayBeTerminated: boolean = false,
+): Ffi | undefined {
   if (builtin('fs') === undefined || process.platform !== 'linux') return undefined;
   if (!isNode()) return attempt(process.versions.bun ? fromBun : fromDeno);
   let cause: unknown;
@@ -139,8 +153,9 @@ export function loadFfi(feature: string, koffiPath: string | undefined): Ffi | u
       return void (cause ??= error);
     }
   };
-  // Node's own comes second, because it prints a warning.
-  const ffi = (koffiPath === undefined ? undefined : tryLoading(() => fromKoffi(koffiPath))) ?? tryLoading(fromNode);
+  const koffi = (): Ffi | undefined => (koffiPath === undefined ? undefined : fromKoffi(koffiPath));
+  const [first, second] = mayBeTerminated ? [fromNode, koffi] : [koffi, fromNode];
+  const ffi = tryLoading(first) ?? tryLoading(second);
   if (ffi !== undefined) return ffi;
   const failure = cause instanceof Error ? ` Loading failed: ${printable(cause.message)}` : '';
   throw new ZsmallocError('ERR_ZS_UNSUPPORTED', `${feature} needs ${whatIsMissing()}.${failure}`);

@@ -124,9 +124,10 @@ export function detach(attachment: Attachment): void {
     attachment.users--;
     return;
   }
+  const mappings = heap.mappings.all();
   let phase = Phase.Dead as Phase.Dead | Phase.Vacant;
   // This is outside the `try`, because the user must hear of a failure to write a mapping's private copy back.
-  for (const mapping of heap.mappings.all()) close(heap, mapping);
+  for (const mapping of mappings) close(heap, mapping);
   try {
     guard(heap, closeOwnScopes, enter(heap), undefined);
     if (flushCache(enter(heap)).unfinished === 0) phase = Phase.Vacant;
@@ -137,7 +138,12 @@ export function detach(attachment: Attachment): void {
   if (!heap.hasLeft) leaveThreadSlot(heap.threads, heap.threadSlot, phase);
   heap.hasLeft = true;
   attachment.heap = undefined;
-  if (attachment.connection !== undefined) disconnect(heap, attachment.connection);
+  if (attachment.connection !== undefined)
+    disconnect(
+      heap,
+      attachment.connection,
+      mappings.map(({ view }) => view),
+    );
 }
 
 /** A thread that opens name after name, which others destroy, would otherwise keep all their memory. */

@@ -27,16 +27,17 @@ export function isDestroyed(heap: Heap): boolean {
 
 /** Lets go of named memory that is destroyed, since its users have no reason to call `detach`. A mapped view delays that. */
 export function releaseIfDestroyed(heap: Heap): void {
-  const connection = isDestroyed(heap) && heap.mappings.count === 0 ? connectionOf(heap.buffer) : undefined;
-  if (connection !== undefined) disconnect(heap, connection);
+  const connection =
+    isDestroyed(heap) && !heap.hasLeft && heap.mappings.count === 0 ? connectionOf(heap.buffer) : undefined;
+  if (connection !== undefined) disconnect(heap, connection, []);
 }
 
 /** Afterwards the memory may read as zeros, which would look like a sound pool. So the heap itself remembers its end. */
-export function disconnect(heap: Heap, connection: Connection): void {
+export function disconnect(heap: Heap, connection: Connection, views: readonly Uint8Array[]): void {
   heap.wasDestroyed = isDestroyed(heap);
   heap.hasLeft = true;
   requestRecovery(heap);
-  connection.close();
+  connection.close(views);
 }
 
 /** The error for a call on a pool that is closed. */

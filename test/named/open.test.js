@@ -37,23 +37,26 @@ test('a platform with no means says what to do', () => {
 });
 
 describe.runIf(hasNames)('open', () => {
-  test.each([Pool, Channel, SharedCache])('$name is made once, found again, and gone after destroy', (Kind) => {
-    const directory = memoryFolder();
-    expect(codeOf(() => Kind.open('a.b-c_1', { directory }))).toBe('ERR_ZS_NOT_FOUND');
-    const made = Kind.open('a.b-c_1', { directory, capacity: MiB });
-    const found = [
-      Kind.open('a.b-c_1', { directory }),
-      Kind.open('a.b-c_1', { directory, capacity: MiB, chainSize: undefined }),
-    ];
-    const { pool = made } = made;
-    expect([pool.name, pool.stats().threads, made.buffer.byteLength < 4096]).toEqual(['a.b-c_1', 1, true]);
-    expect(fs.statSync(join(directory, 'zsmalloc.a.b-c_1')).mode & 0o777).toBe(0o600);
-    Kind.attach(structuredClone(made.buffer)).destroy();
-    expect([fs.readdirSync(directory), isMapped(directory)]).toEqual([[], false]);
-    for (const closed of [made, ...found]) expect(() => closed.check()).toThrow(/destroyed/);
-    expect(codeOf(() => Kind.attach(made.buffer))).toBe('ERR_ZS_CLOSED');
-    made.detach();
-  });
+  test.each(Object.entries({ Pool, Channel, SharedCache }))(
+    'a %s is made once, found again, and gone after destroy',
+    (_, Kind) => {
+      const directory = memoryFolder();
+      expect(codeOf(() => Kind.open('a.b-c_1', { directory }))).toBe('ERR_ZS_NOT_FOUND');
+      const made = Kind.open('a.b-c_1', { directory, capacity: MiB });
+      const found = [
+        Kind.open('a.b-c_1', { directory }),
+        Kind.open('a.b-c_1', { directory, capacity: MiB, chainSize: undefined }),
+      ];
+      const { pool = made } = made;
+      expect([pool.name, pool.stats().threads, made.buffer.byteLength < 4096]).toEqual(['a.b-c_1', 1, true]);
+      expect(fs.statSync(join(directory, 'zsmalloc.a.b-c_1')).mode & 0o777).toBe(0o600);
+      Kind.attach(structuredClone(made.buffer)).destroy();
+      expect([fs.readdirSync(directory), isMapped(directory)]).toEqual([[], false]);
+      for (const closed of [made, ...found]) expect(() => closed.check()).toThrow(/destroyed/);
+      expect(codeOf(() => Kind.attach(made.buffer))).toBe('ERR_ZS_CLOSED');
+      made.detach();
+    },
+  );
 
   test('what is stored outlives the last detach, and a view that is kept harms nothing', () => {
     const directory = memoryFolder();
@@ -63,7 +66,7 @@ describe.runIf(hasNames)('open', () => {
     codeOf(() => structuredClone(view, { transfer: [view.buffer] }));
     expect(pool.readString(handle)).toBe('text');
     pool.detach();
-    expect([isMapped(directory), view.fill(0)[0]]).toEqual([false, 0]);
+    expect([isMapped(directory), String(Buffer.from(view)), view.fill(0)[0]]).toEqual([false, 'text', 0]);
     const again = Pool.attach(pool.buffer);
     expect(again.readString(handle)).toBe('text');
     again.destroy();

@@ -62,6 +62,24 @@ export const ROLES = {
     });
   },
 
+  /** Keeps a lock while it runs, and shows that it runs in `pulse`. Deno stops a worker only when it yields. */
+  async pulseUnderLock({ directory, pulse }, post) {
+    const { heapOf, Pool: Inner } = await import('../support/internals.js');
+    const heap = heapOf(Inner.open('pool', { directory }));
+    Atomics.store(heap.words, heap.classRecord(heap.classOfSize(512)), heap.id);
+    post(true);
+    for (const end = Date.now() + (('Deno' in globalThis) ? 500 : 60_000); Date.now() < end;) Atomics.add(pulse, 0, 1);
+  },
+
+  async openAndWait({ directory, blocks }, post) {
+    // The first `open` loads koffi, which must not be interrupted: see the limits in docs/processes.md.
+    Channel.open('jobs', { directory }).detach();
+    post(true);
+    for (let i = 0; i < 20; i++) Channel.open('jobs', { directory }).detach();
+    const jobs = Channel.open('jobs', { directory });
+    await (blocks ? jobs.receiveSync() : jobs.receive());
+  },
+
   /** It never detaches. */
   async visit({ directory, buffer, stays }, post) {
     const pool = buffer === undefined ? Pool.open('pool', { directory }) : Pool.attach(buffer);

@@ -29,11 +29,11 @@ function start(role, data, prefix = []) {
   return { next, ended, kill: () => (child.kill('SIGKILL'), ended) };
 }
 
-async function runWorker(role, data) {
+async function runWorker(role, data, lifeMs = 0) {
   const worker = new Worker(PROGRAM, { workerData: { role, data } });
   const ended = new Promise((resolve) => worker.once('exit', resolve));
   await new Promise((resolve, reject) => worker.once('message', resolve).once('error', reject));
-  if (data.stays) await worker.terminate();
+  if (data.stays) await sleep(lifeMs).then(() => worker.terminate());
   await ended;
 }
 
@@ -143,6 +143,30 @@ export const SCENARIOS = {
     assert(!isAlive(pool));
     assert.notEqual(stateOf(child), 'Z');
     process.kill(child, 'SIGKILL');
+  },
+
+  async "a terminated worker's lock is taken only once the worker has stopped"({ directory }) {
+    const pool = Pool.open('pool', { directory, ...OPTIONS });
+    const pulse = new Int32Array(new SharedArrayBuffer(4));
+    await runWorker('pulseUnderLock', { directory, pulse, stays: true });
+    pool.malloc(512);
+    const last = Atomics.load(pulse, 0);
+    await sleep(50);
+    assert.equal(Atomics.load(pulse, 0), last);
+  },
+
+  async 'workers that are terminated as they open or wait leave the process sound'({ directory, seed, scale }) {
+    const draw = seeded(seed);
+    const jobs = Channel.open('jobs', { directory, ...OPTIONS });
+    for (let i = 0; i < 6 * scale; i++)
+      await runWorker(
+        'openAndWait',
+        { directory, stays: true, blocks: i % 2 === 0 && !('Deno' in globalThis) },
+        draw(2 ** draw(8)),
+      );
+    await until(() => (jobs.recover(), jobs.pool.stats().threads === 1), 'a thread slot was not given back');
+    jobs.sendSync('job');
+    assert.deepEqual([jobs.receiveSync(), resources(directory).mappings], ['job', 1]);
   },
 
   async 'another PID namespace, and a pid that is used again, change no verdict'({ directory }) {

@@ -3,7 +3,7 @@ import { cpSync, mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { build } from 'esbuild';
 import { expect, inject, test } from 'vitest';
-import { root, tempFolder } from '../support/helpers.js';
+import { memoryFolder, root, tempFolder } from '../support/helpers.js';
 import { installed, run } from '../support/trials.js';
 
 const app = inject('app');
@@ -29,12 +29,15 @@ test.each(['node20', 'node26'])("the application's preloads do not run in the co
   expect(await run(app, node, '-r', preload, 'compact.js')).toBe('100 pages freed\n');
 });
 
-test('an application that depends on koffi 2 installs the package, and gives memory back', async () => {
+test('an application that depends on koffi 2 installs the package, gives memory back, and opens a name', async () => {
   const project = tempFolder();
   writeFileSync(join(project, 'package.json'), '{ "type": "module", "dependencies": { "koffi": "2.16.4" } }');
   await run(project, 'npm', 'install', '--prefer-offline', '--ignore-scripts', inject('tarball'));
   for (const file of ['release.js', 'data.js']) cpSync(join(app, file), join(project, file));
   expect(await run(project, process.execPath, 'release.js')).toMatch(RELEASED);
+  const script = `const pool = require('zsmalloc').Pool.open('x', { directory: '${memoryFolder()}', capacity: 2 ** 20 });
+    console.log(pool.readString(pool.put('text')));`;
+  expect(await run(project, process.execPath, '-e', script)).toBe('text\n');
 });
 
 test('a CommonJS bundle finds the koffi beside it through a link, and when required from elsewhere', async () => {
