@@ -23,10 +23,21 @@ async function expectPageToRun(project, page) {
   const programs = extractCode(page, folder);
   // The tools that the recipes use, as if installed beside the package.
   mkdirSync(join(folder, 'node_modules'));
-  for (const name of ['vitest', 'esbuild', 'keyv', '@types'])
+  for (const name of ['vitest', 'esbuild', 'keyv', 'koffi', '@types'])
     symlinkSync(join(root, 'node_modules', name), join(folder, 'node_modules', name));
   for (const { name, output } of programs.filter(({ name }) => name.endsWith('.mjs'))) {
-    expect(await run(folder, node, name), `${page}: ${name}`).toBe(output);
+    // A program that opens memory by name gets a /dev/shm of its own, which goes when it ends.
+    const apart = [
+      'unshare',
+      '--map-root-user',
+      '--mount',
+      'sh',
+      '-c',
+      'mount -t tmpfs none /dev/shm && exec "$@"',
+      'sh',
+    ];
+    const prefix = readFileSync(join(folder, name), 'utf8').includes('.open(') ? apart : [];
+    expect(await run(folder, ...prefix, node, name), `${page}: ${name}`).toBe(output);
   }
   return { folder, programs };
 }
