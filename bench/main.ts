@@ -11,6 +11,7 @@ import { type Plan, Report, type Workload } from './harness/results.js';
 
 const WORKLOADS: Record<string, () => Promise<Workload>> = {
   larson: async () => (await import('./workloads/allocation.js')).larson,
+  shapes: async () => (await import('./workloads/allocation.js')).larsonShapes,
   batches: async () => (await import('./workloads/allocation.js')).batches,
   'producer-consumer': async () => (await import('./workloads/allocation.js')).producerConsumer,
   fullness: async () => (await import('./workloads/allocation.js')).fullness,

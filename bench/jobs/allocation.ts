@@ -91,6 +91,65 @@ export function larson(arena: Arena, lane: number): Chunk {
   };
 }
 
+/** The same work as a program would write it, with a function each for the random numbers and for their range. */
+export function larsonWithHelpers(arena: Arena, lane: number): Chunk {
+  const allocator = open(arena) as Allocator<number>;
+  const slots = Float64Array.from({ length: SLOTS }, (_, i) => allocator.malloc(8 + ((i * 617) % 992)));
+  const seed = Int32Array.of(12345 + lane);
+  return (): number => {
+    for (let i = 0; i < BATCH; i++) {
+      const bits = nextRandom(seed);
+      const slot = between(0, SLOTS, bits);
+      allocator.free(slots[slot]);
+      slots[slot] = allocator.malloc(between(8, 1000, bits >>> 16));
+    }
+    return BATCH;
+  };
+}
+
+function nextRandom(seed: Int32Array): number {
+  let bits = seed[0];
+  bits ^= bits << 13;
+  bits ^= bits >>> 17;
+  bits ^= bits << 5;
+  return (seed[0] = bits);
+}
+
+/** Maps the low 16 bits to a number from `low` up to `high`. */
+function between(low: number, high: number, bits: number): number {
+  return low + (((bits & 0xffff) * (high - low)) >>> 16);
+}
+
+/** A structure of a user's that owns objects in a pool. */
+class Table {
+  readonly pool: Pool;
+  readonly slots: Float64Array;
+
+  constructor(pool: Pool) {
+    this.pool = pool;
+    this.slots = Float64Array.from({ length: SLOTS }, (_, i) => pool.malloc(8 + ((i * 617) % 992)));
+  }
+
+  replace(slot: number, size: number): void {
+    if (slot < 0 || slot >= this.slots.length) throw new RangeError(`there is no slot ${slot}`);
+    this.pool.free(this.slots[slot] as Handle);
+    this.slots[slot] = this.pool.malloc(size);
+  }
+}
+
+/** The same work, where the loop reaches the pool only through a method of another object. */
+export function larsonBehindMethod(arena: Arena, lane: number): Chunk {
+  const table = new Table(Pool.attach(arena.buffer));
+  const seed = Int32Array.of(12345 + lane);
+  return (): number => {
+    for (let i = 0; i < BATCH; i++) {
+      const bits = nextRandom(seed);
+      table.replace(((bits & 0xffff) * SLOTS) >>> 16, 8 + (((bits >>> 16) * 992) >>> 16));
+    }
+    return BATCH;
+  };
+}
+
 export function batches(arena: Arena): Chunk {
   const allocator = open(arena);
   const slots = allocator.slots(BATCH);

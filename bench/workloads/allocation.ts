@@ -31,12 +31,13 @@ async function compete(
   const crews = await Promise.all(
     kinds.map((kind) => crew(kind, { module: 'allocation', job, data: createArena(kind), threads })),
   );
-  // `peer.c` runs for half a trial before it measures, which lets the system spread the threads over the cores.
-  const [ours, ...others] = crews.map((one): Contender => ({
-    ...one,
-    trial: (ms) => one.trial(ms / 2).then(() => one.trial(ms)),
-  }));
+  const [ours, ...others] = crews.map(withRunUp);
   return race(plan, [ours, ...nativeContenders(natives, job.name, threads), ...others]);
+}
+
+/** `peer.c` runs for half a trial before it measures, which lets the system spread the threads over the cores. */
+function withRunUp(contender: Contender): Contender {
+  return { ...contender, trial: (ms) => contender.trial(ms / 2).then(() => contender.trial(ms)) };
 }
 
 const threadsText = (threads: number): string => `${threads} thread${threads > 1 ? 's' : ''}`;
@@ -59,6 +60,27 @@ export async function larson(report: Report, plan: Plan): Promise<void> {
   );
   const of = report.table('larson, more threads than cores', PAIRS, await race(plan, await Promise.all(crews)));
   report.target('larson, 8 threads: × our own 2', of('zsmalloc on 8') / of('zsmalloc on 2'), 'at least', 0.7);
+}
+
+/** The speed of `malloc` and `free` depends on whether V8 inlines them into the caller, and on the size of the pool. */
+const SHAPES = [
+  { name: "the benchmark's loop", job: jobs.larson, capacity: CAPACITY, bound: 0.95 },
+  { name: 'with helper functions', job: jobs.larsonWithHelpers, capacity: CAPACITY, bound: 0.85 },
+  { name: 'behind a method', job: jobs.larsonBehindMethod, capacity: CAPACITY, bound: 0.85 },
+  { name: 'in a 32 MiB pool', job: jobs.larson, capacity: 32 * 2 ** 20, bound: 0.6 },
+];
+
+export async function larsonShapes(report: Report, plan: Plan): Promise<void> {
+  const crews = SHAPES.map(({ name, job, capacity }) => {
+    const data = createArena('zsmalloc', Pool.create({ capacity }).buffer);
+    return crew(`zsmalloc, ${name}`, { module: 'allocation', job, data, threads: 1 });
+  });
+  const ours = (await Promise.all(crews)).map(withRunUp);
+  const rows = await race(plan, [...ours, ...nativeContenders(findNatives(report), 'larson', 1)]);
+  const of = report.table('larson on 1 thread, by the shape of the program', PAIRS, rows);
+  for (const { name, bound } of SHAPES) {
+    report.target(`larson, ${name}: × glibc`, of(`zsmalloc, ${name}`) / of(GLIBC), 'at least', bound);
+  }
 }
 
 export async function batches(report: Report, plan: Plan): Promise<void> {

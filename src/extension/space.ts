@@ -1,7 +1,7 @@
 /** Finds memory for a structure's objects, and says how much the pool has left. */
 import type { Heap } from '../heap/heap.js';
 import { pageCount, lowWatermark, pagesFree } from '../heap/pages/page-allocator.js';
-import { drain, hasReadySlot, reserveSlot, trimCache } from '../heap/handles/thread-cache.js';
+import { cacheLoad, drain, hasReadySlot, raiseCosts, reserveSlot, trimCache } from '../heap/handles/thread-cache.js';
 import { emptySlots, estimateFreeable } from '../heap/pages/zspages.js';
 import { Header, Size } from '../layout/words.js';
 import { tryReserve } from '../pool/slow-path.js';
@@ -61,7 +61,7 @@ export class Space {
     if (hasReadySlot(heap, size)) return size;
     compactAhead(heap);
     const reservation = reserveSlot(heap, size);
-    if (reservation !== NO_RESERVATION || heap.cacheLoad === 0) return reservation;
+    if (reservation !== NO_RESERVATION || cacheLoad(heap) === 0) return reservation;
     drain(heap);
     return reserveSlot(heap, size);
   }
@@ -140,8 +140,7 @@ export class Space {
    * a zspage from being freed, and that is much of a small pool.
    */
   limitCache(): void {
-    this.flushCache();
-    this.#heap.cachePolicy.raiseCosts(({ pagesPerZspage }) => pagesPerZspage * this.#heap.pageSize);
+    raiseCosts(this.#heap, ({ pagesPerZspage }) => pagesPerZspage * this.#heap.pageSize);
   }
 
   pageStats(): { pagesUsed: number; pagesUsedMax: number; pagesCompacted: number } {

@@ -4,7 +4,16 @@
  * `malloc`, `free`, `read`, `write` and the mappings raise and lower that count themselves.
  */
 import type { Heap } from './heap.js';
+import { endUnconfirmed } from './handles/objects.js';
 import { trimCache } from './handles/thread-cache.js';
+
+export const enum Unfinished {
+  /**
+   * A value of `heap.unfinished` that no count reaches. It says that the only thing to clean up is `heap.unconfirmed`,
+   * which needs no sweep of the handle table.
+   */
+  OnlyUnconfirmed = -0x8000,
+}
 
 /** Runs `body(owner, argument)` in a call guard. Passing the two values saves the caller a closure. */
 export function guard<O, A, R>(heap: Heap, body: (owner: O, argument: A) => R, owner: O, argument: A): R {
@@ -46,5 +55,13 @@ export function requestRecovery(heap: Heap): void {
 
 /** Records that recovery has cleaned up after all of this thread's unfinished calls. */
 export function markRecovered(heap: Heap): void {
+  heap.unfinished = 0;
+}
+
+/** Frees the object that a fast allocation gave up on, if that is all that is unfinished. */
+export function dropUnconfirmed(heap: Heap): void {
+  if (heap.unfinished !== Unfinished.OnlyUnconfirmed) return;
+  heap.unfinished = 1;
+  endUnconfirmed(heap);
   heap.unfinished = 0;
 }

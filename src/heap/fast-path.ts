@@ -1,9 +1,10 @@
 /**
- * `malloc`, `put`, `free` and `unmap` when nothing is unusual. Each either does the whole job or changes nothing
- * and leaves it to the general code in `objects.ts`, `lifecycle.ts` or `mappings.ts`, of which it is a flattened copy.
+ * `malloc`, `put`, `free` and `unmap` when nothing is unusual. Each either does the whole job or leaves it to the
+ * general code in `objects.ts`, `lifecycle.ts` or `mappings.ts`, of which it is a flattened copy.
  *
- * With the helpers called rather than spelled out, V8's inlining budget runs out, the handle is boxed,
- * and a pair takes twice as long.
+ * `malloc` and `free` are fast only while V8 inlines both into their caller, since the handle is boxed otherwise. V8
+ * inlines at most 920 bytes of bytecode into one function, and the caller's own helpers need their share. So every byte
+ * of `allocateFast` and `releaseFast` counts, and `test/heap/bytecode.test.js` holds them to a limit.
  */
 import type { Handle } from '../layout/handle.js';
 import { Entry, Header, Member, type ScopeIndex, ScopeRow, Size, State } from '../layout/words.js';
@@ -14,35 +15,37 @@ import { copyIn } from './access/copy.js';
 import { Bucket } from './access/mapping-table.js';
 import { Lookup } from './handles/cache-policy.js';
 import type { Heap } from './heap.js';
-import { replaceStolenSlot } from './handles/objects.js';
+import { Unfinished } from './call-guard.js';
 import { locateNew, Pinned, freeIfUnpinned, unpin } from './access/pins.js';
-import { cacheEntry, trimCache } from './handles/thread-cache.js';
 
-/** Returns 0 if the size is bad, the cache is empty, or the call needs `enter`. */
-export function allocateFast(heap: Heap, size: number): Handle | 0 {
-  const { words, ready } = heap;
-  if (typeof size !== 'number' || (size | 0) !== size || size <= 0 || size > heap.pageSize) return 0;
-  const lookup = ready[(size + 15 + Lookup.Start * 16) >> 4];
-  const classIndex = lookup & Lookup.ClassMask;
-  const entry = ready[classIndex];
-  const at = (heap.entries + entry * Entry.Words) | 0;
-  // Entry 0, which ends each list, has no location. Neither has an entry whose slot was stolen.
-  if (words[(at + Entry.Location) | 0] === 0 || (words[Header.Alert] | heap.unfinished) !== 0) return 0;
-  const generation = words[at] & State.GenerationMask;
-  ready[classIndex] = ~words[(at + Entry.Size) | 0];
-  heap.cacheLoad = (heap.cacheLoad - (lookup >> Lookup.CostShift)) | 0;
-  words[(at + Entry.Size) | 0] = size;
-  // The commit. A thread that dies before it leaves an idle entry that names its thread slot.
-  words[at] = generation | State.Live;
-  const handle = (((generation >>> State.GenerationShift) | (2 ** 20)) * 2 ** 32 + entry) as Handle;
-  // Another thread may have stolen this slot since the first check, so read the location again. See
-  // `maintenance/steal.ts`.
-  if (words[(at + Entry.Location) | 0] > 0) return handle;
-  heap.unfinished++;
-  heap.unconfirmed = handle;
-  const confirmed = replaceStolenSlot(heap, handle);
-  heap.unfinished--;
-  return +confirmed as Handle | 0;
+/** Returns 0 if the size is bad, the cache is empty, the call needs `enter`, or `isClosed` is not 0. */
+export function allocateFast(heap: Heap, size: number, isClosed: number): Handle | 0 {
+  // The mask leaves a number as it is only if that is an integer below the page size.
+  if (typeof size === 'number' && ((size - 1) & heap.pageMask) === size - 1) {
+    const words = heap.words;
+    const ready = heap.ready;
+    const lookup = ready[(size + Lookup.SizeBias) >> 4];
+    const classIndex = lookup & Lookup.ClassMask;
+    const entry = ready[classIndex];
+    const at = (entry * Entry.Words + heap.entries) | 0;
+    // Entry 0, which ends each list, has no location. Neither has an entry whose slot was stolen.
+    if (words[at + Entry.Location] && !(words[Header.Alert] | heap.unfinished | isClosed)) {
+      const state = (words[at] & State.GenerationMask) | State.Live;
+      const handle = (((state >>> State.GenerationShift) | (2 ** 20)) * 2 ** 32 + entry) as Handle;
+      ready[classIndex] = ~words[at + Entry.Size];
+      heap.cacheRoom += lookup >> Lookup.CostShift;
+      words[at + Entry.Size] = size;
+      // The commit. A thread that dies before it leaves an idle entry that names its thread slot.
+      words[at] = state;
+      // Another thread may have stolen this slot since the first check, so read the location again. See
+      // `maintenance/steal.ts`.
+      if (words[at + Entry.Location] > 0) return handle;
+      // The slow path's `enter` frees this object, and the allocation starts over.
+      heap.unconfirmed = handle;
+      heap.unfinished = Unfinished.OnlyUnconfirmed;
+    }
+  }
+  return 0;
 }
 
 /** As `allocateFast`, in a scope and after `enter`. It also returns 0 if the scope is locked or closed. */
@@ -50,7 +53,7 @@ export function allocateInScopeFast(heap: Heap, scope: ScopeIndex, serial: numbe
   const { words, members, ready, id } = heap;
   const record = heap.scopeRecord(scope);
   if (typeof size !== 'number' || (size | 0) !== size || size <= 0 || size > heap.pageSize) return 0;
-  const lookup = ready[(size + 15 + Lookup.Start * 16) >> 4];
+  const lookup = ready[(size + Lookup.SizeBias) >> 4];
   const classIndex = lookup & Lookup.ClassMask;
   const entry = ready[classIndex];
   const at = (heap.entries + entry * Entry.Words) | 0;
@@ -69,7 +72,7 @@ export function allocateInScopeFast(heap: Heap, scope: ScopeIndex, serial: numbe
     if (after !== 0) members[after * Member.Words + Member.Before] = entry;
     words[record + ScopeRow.First] = entry;
     ready[classIndex] = ~words[(at + Entry.Size) | 0];
-    heap.cacheLoad = (heap.cacheLoad - (lookup >> Lookup.CostShift)) | 0;
+    heap.cacheRoom += lookup >> Lookup.CostShift;
     words[(at + Entry.Size) | 0] = size | Size.Scoped;
     // The commit. From here on, closing the scope frees the object.
     words[at] = generation | State.Live;
@@ -81,14 +84,11 @@ export function allocateInScopeFast(heap: Heap, scope: ScopeIndex, serial: numbe
   }
   if (!isOpen) return 0;
   const handle = (((generation >>> State.GenerationShift) | (2 ** 20)) * 2 ** 32 + entry) as Handle;
-  // This repeats the end of `allocateFast`. It cannot be a shared function, because that call could overflow the stack
-  // before `unconfirmed` is set.
+  // The slot may have been stolen meanwhile, as in `allocateFast`.
   if (words[(at + Entry.Location) | 0] > 0) return handle;
-  heap.unfinished++;
   heap.unconfirmed = handle;
-  const confirmed = replaceStolenSlot(heap, handle);
-  heap.unfinished--;
-  return +confirmed as Handle | 0;
+  heap.unfinished = Unfinished.OnlyUnconfirmed;
+  return 0;
 }
 
 /** Returns 0 unless `bytes` is a `Uint8Array` that fits in a page, and a slot is ready. */
@@ -97,7 +97,7 @@ export function putFast(heap: Heap, bytes: unknown): Handle | 0 {
   const { words, ready } = heap;
   const size = bytes.length;
   if (size === 0 || size > heap.pageSize) return 0;
-  const lookup = ready[(size + 15 + Lookup.Start * 16) >> 4];
+  const lookup = ready[(size + Lookup.SizeBias) >> 4];
   const classIndex = lookup & Lookup.ClassMask;
   const entry = ready[classIndex];
   const at = (heap.entries + entry * Entry.Words) | 0;
@@ -105,7 +105,7 @@ export function putFast(heap: Heap, bytes: unknown): Handle | 0 {
   const state = words[at];
   heap.unfinished++;
   ready[classIndex] = ~words[(at + Entry.Size) | 0];
-  heap.cacheLoad = (heap.cacheLoad - (lookup >> Lookup.CostShift)) | 0;
+  heap.cacheRoom += lookup >> Lookup.CostShift;
   words[(at + Entry.Size) | 0] = size;
   // This store, the load after it and the last store are ordered as in `draft` and `publish`, which say why.
   Atomics.store(words, at, state | State.PinnedOnly);
@@ -119,45 +119,38 @@ export function putFast(heap: Heap, bytes: unknown): Handle | 0 {
   return location === 0 ? 0 : ((((generation >>> State.GenerationShift) | (2 ** 20)) * 2 ** 32 + entry) as Handle);
 }
 
-export const enum Released {
-  /** Nothing was freed: the handle is bad, the object is pinned or was pinned by several, or the call needs `enter`. */
-  No,
-  Yes,
-  /** The object is freed, and the thread cache now has to be trimmed. */
-  OverBudget,
-  /** The object is freed, but it was large or in a scope. The call is unfinished until `finishRelease` has run. */
-  NotCached,
-}
-
-/** Frees an object that nobody pins, and puts its entry and slot in the thread cache. */
-export function releaseFast(heap: Heap, handle: Handle): Released {
-  const { words, ready } = heap;
-  if (typeof handle !== 'number' || !(handle >= 2 ** 52 && handle < 2 ** 53)) return Released.No;
-  const entry = handle | 0;
-  if (entry >>> 0 > heap.maxObjects || (words[Header.Alert] | heap.unfinished) !== 0) return Released.No;
-  const at = (heap.entries + entry * Entry.Words) | 0;
-  const live = ((handle * 2 ** -32) << State.GenerationShift) | State.Live;
-  const idle = (live + (State.GenerationStep - State.Live)) | heap.threadSlot;
-  // The commit, which one of two racing frees wins. If the thread dies after it, the state names its thread slot.
-  if (Atomics.compareExchange(words, at, live, idle) !== live) return Released.No;
-  const size = words[(at + Entry.Size) | 0];
-  if (size > heap.pageSize) {
-    heap.unfinished++;
-    return Released.NotCached;
+/**
+ * Frees an object into the thread cache. Returns false, having changed nothing, if the handle is bad, the object is
+ * large, in a scope or pinned, the cache may be full, the call needs `enter`, or `isClosed` is not 0.
+ */
+export function releaseFast(heap: Heap, handle: Handle, isClosed: number): boolean {
+  if (typeof handle === 'number' && handle >= 2 ** 52 && handle < 2 ** 53) {
+    const entry = handle | 0;
+    if (entry >>> 0 <= heap.maxObjects) {
+      const at = (entry * Entry.Words + heap.entries) | 0;
+      const words = heap.words;
+      const live = ((handle * 2 ** -32) << State.GenerationShift) | State.Live;
+      if (
+        words[at + Entry.Size] <= heap.pageSize &&
+        heap.cacheRoom >= heap.largestCost &&
+        !(words[Header.Alert] | heap.unfinished | isClosed) &&
+        // The commit, which one of two racing frees wins. If the thread dies after it, the state names its thread slot.
+        Atomics.compareExchange(words, at, live, (live + heap.liveToIdle) | 0) === live
+      ) {
+        const ready = heap.ready;
+        const lookup = ready[(words[at + Entry.Size] + Lookup.SizeBias) >> 4];
+        const classIndex = lookup & Lookup.ClassMask;
+        // A stale handle may have come to name a large or scoped object since the size was checked. Its size is then
+        // beyond the table, and the next call has to rebuild the cache.
+        if (lookup === undefined) heap.unfinished = 1;
+        words[at + Entry.Size] = ~ready[classIndex];
+        ready[classIndex] = entry;
+        heap.cacheRoom -= lookup >> Lookup.CostShift;
+        return true;
+      }
+    }
   }
-  const lookup = ready[(size + 15 + Lookup.Start * 16) >> 4];
-  const classIndex = lookup & Lookup.ClassMask;
-  words[(at + Entry.Size) | 0] = ~ready[classIndex];
-  ready[classIndex] = entry;
-  const load = (heap.cacheLoad + (lookup >> Lookup.CostShift)) | 0;
-  heap.cacheLoad = load;
-  return load > heap.cacheBudget ? Released.OverBudget : Released.Yes;
-}
-
-export function finishRelease(heap: Heap, handle: Handle): void {
-  cacheEntry(heap, handle | 0);
-  trimCache(heap);
-  heap.unfinished--;
+  return false;
 }
 
 /** Returns false unless this is the last use of the newest mapping in its bucket, with no copy and a direct pin. */

@@ -17,6 +17,7 @@ import {
   ScopeRow,
   type ThreadSlot,
   Size,
+  State,
 } from '../layout/words.js';
 import type { Settings } from '../layout/options.js';
 import type { Geometry, SizeClass } from '../layout/size-classes.js';
@@ -43,7 +44,7 @@ export const enum Window {
  * | state                               | written by                                                                |
  * | ----------------------------------- | ------------------------------------------------------------------------- |
  * | `unfinished`, `committed`           | `call-guard.ts`; the paths that inline a guard; the body of a transaction |
- * | `ready`, `cacheLoad`, `cacheBudget` | `handles/thread-cache.ts`, and its inlined copy in `fast-path.ts`         |
+ * | `ready`, `cacheRoom`, `largestCost` | `handles/thread-cache.ts`, and its inlined copy in `fast-path.ts`         |
  * | `unconfirmed`                       | `handles/objects.ts`, and its inlined copy in `fast-path.ts`              |
  * | `lacksLivenessId`, `hasLeft`        | `pool/attachment.ts`; `pool/housekeeping.ts` clears the first             |
  * | `freesForRelease`                   | `maintenance/release.ts`                                                  |
@@ -55,12 +56,16 @@ export class Heap implements Locker {
   readonly pageRecords: number;
   readonly maxObjects: number;
   readonly pageSize: number;
+  /** One less than the page size. */
+  readonly pageMask: number;
   readonly pageCount: number;
   /** A location shifted right by this much is its page. */
   readonly locationShift: number;
   readonly indexBySize: Uint16Array;
   readonly threadSlot: ThreadSlot;
   readonly id: number;
+  /** Added to the state of an unpinned object, this gives that of an idle entry in this thread's cache. */
+  readonly liveToIdle: number;
 
   /**
    * The number of call guards that are open. If it is not 0 when a call begins, then an exception cut an earlier call
@@ -83,10 +88,10 @@ export class Heap implements Locker {
    * in the same array, because each further array would cost the fast path its own bounds checks.
    */
   readonly ready: Int32Array;
-  /** The sum of the costs of the cached slots. */
-  cacheLoad: number = 0;
-  /** The cache is trimmed when its load exceeds this. */
-  cacheBudget: number;
+  /** The cache's budget minus the costs of its slots. The cache is trimmed when this is negative. */
+  cacheRoom: number = 0;
+  /** The cost of the costliest slot that can be cached. With less room than this, `free` takes the slow path. */
+  largestCost: number = 0;
   readonly cachePolicy: CachePolicy;
   readonly spares: SpareEntries;
   readonly mappings: MappingTable = new MappingTable();
@@ -125,15 +130,18 @@ export class Heap implements Locker {
     this.pageRecords = layout.pageRecords;
     this.maxObjects = settings.maxObjects | 0;
     this.pageSize = settings.pageSize | 0;
+    this.pageMask = this.pageSize - 1;
     this.pageCount = (settings.capacity / settings.pageSize) | 0;
     this.locationShift = 27 - Math.clz32(settings.pageSize);
     this.indexBySize = geometry.indexBySize;
     this.threadSlot = registration.threadSlot;
     this.id = idOf(registration.threadSlot, registration.generation);
+    this.liveToIdle = State.GenerationStep - State.Live + registration.threadSlot;
 
     this.ready = new Int32Array(Lookup.Start + geometry.indexBySize.length);
     this.cachePolicy = new CachePolicy(plan, registration.threadSlot, this.ready);
-    this.cacheBudget = this.cachePolicy.fullBudget;
+    this.cacheRoom = this.cachePolicy.budget;
+    this.largestCost = this.cachePolicy.largestCost;
     this.spares = new SpareEntries(this.cachePolicy.spareLimit, 2 * Limit.Batch);
 
     this.buffer = threads.words.buffer;

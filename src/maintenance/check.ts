@@ -4,6 +4,7 @@
  */
 import { corrupt } from '../errors.js';
 import { hasHandle } from '../layout/handle.js';
+import { cacheLoad } from '../heap/handles/thread-cache.js';
 import type { Heap } from '../heap/heap.js';
 import type { IndexSet } from '../heap/index-set.js';
 import { chainLength, freeFrom, pageCount } from '../heap/pages/page-allocator.js';
@@ -259,6 +260,7 @@ function checkThread(heap: Heap): Fault {
     (words[heap.entryRecord(entry) + Entry.State] & ~State.GenerationMask) === heap.threadSlot;
   let unlisted = -heap.spares.count;
   for (let entry = words[Header.EntryTop]; entry > 0; entry--) if (isOwn(entry)) unlisted++;
+  let load = 0;
   for (const sizeClass of heap.geometry.classes) {
     for (let entry = heap.ready[sizeClass.index]; entry !== 0; entry = ~words[heap.entryRecord(entry) + Entry.Size]) {
       const page = heap.pageOf(words[heap.entryRecord(entry) + Entry.Location]);
@@ -270,8 +272,10 @@ function checkThread(heap: Heap): Fault {
       ) {
         return `this thread's cache for class ${sizeClass.index} holds entry ${entry}, which is not ready`;
       }
+      load += heap.cachePolicy.cost[sizeClass.index];
     }
   }
+  if (load !== cacheLoad(heap)) return `this thread's cache costs ${load}, and its counter disagrees`;
   if (unlisted !== 0) return `${unlisted} entries name this thread but are not in its cache`;
   for (const { entry, location } of heap.mappings.all()) {
     const at = heap.entryRecord(entry);

@@ -3,7 +3,7 @@
  * its mappings, so it can safely recover and give back its caches.
  */
 import { show, ZsmallocError } from '../errors.js';
-import { guard, requestRecovery } from '../heap/call-guard.js';
+import { dropUnconfirmed, guard, requestRecovery } from '../heap/call-guard.js';
 import type { Heap } from '../heap/heap.js';
 import { drain, trimToBudget } from '../heap/handles/thread-cache.js';
 import { Alert, Header } from '../layout/words.js';
@@ -54,13 +54,10 @@ export function closedError(name: string, how: 'destroyed' | 'detached'): Zsmall
 function handleAlerts(heap: Heap): void {
   if (isDestroyed(heap)) refuseCall(heap);
   if (heap.lacksLivenessId !== 0 && publishLivenessId(heap.threads, heap.id)) heap.lacksLivenessId = 0;
+  dropUnconfirmed(heap);
   if (heap.unfinished !== 0) recover(heap, true);
   if (heap.words[Header.Alert] & Alert.NoCaching) countSlowCall(heap);
-  if (heap.words[Header.Alert] !== 0) trimExcess(heap);
-}
-
-export function trimExcess(heap: Heap): void {
-  guard(heap, trimToBudget, heap, undefined);
+  if (heap.words[Header.Alert] !== 0) guard(heap, trimToBudget, heap, undefined);
 }
 
 /** Gives back this thread's caches, so that what follows sees the pool as it would be without them. */

@@ -7,7 +7,7 @@ import { invalidArgument, refuseConstruction } from '../errors.js';
 import { entryOf, generationOf, type Handle } from '../layout/handle.js';
 import { createPoolBuffer } from '../layout/header.js';
 import { read, readInto, readString, write } from '../heap/access/read-write.js';
-import { allocateFast, finishRelease, putFast, Released, releaseFast, unmapFast } from '../heap/fast-path.js';
+import { allocateFast, putFast, releaseFast, unmapFast } from '../heap/fast-path.js';
 import type { Heap } from '../heap/heap.js';
 import { map, unmap } from '../heap/access/mappings.js';
 import { exists, invalidHandle, sizeIfLive } from '../heap/handles/objects.js';
@@ -22,7 +22,7 @@ import { openByName } from '../named/open.js';
 import type { OpenOptions } from '../named/types.js';
 import { poolBlueprint } from './blueprint.js';
 import { attach, type Attachment, detach } from './attachment.js';
-import { enter, flushCache, trimExcess, isDestroyed, refuseCall, releaseIfDestroyed } from './housekeeping.js';
+import { enter, flushCache, isDestroyed, refuseCall, releaseIfDestroyed } from './housekeeping.js';
 import { check } from '../maintenance/check.js';
 import { compact } from '../maintenance/compact.js';
 import { pageMap } from '../maintenance/page-map.js';
@@ -56,7 +56,8 @@ export class Pool {
   readonly #attachment: Attachment = opening ?? refuseConstruction('Pool');
   readonly #heap: Heap = this.#attachment.heap as Heap;
   readonly #buffer: SharedArrayBuffer;
-  #isDetached: boolean = false;
+  /** 1 once this `Pool` is detached. It is a number so that the fast paths can test it together with their other flags. */
+  #isDetached: number = 0;
 
   static {
     heapOf = (pool: Pool): Heap => {
@@ -142,20 +143,14 @@ export class Pool {
 
   /** Allocates 1 to `maxObjectSize` bytes, with unspecified contents. Throws `ERR_ZS_OUT_OF_MEMORY` if the pool is full. */
   malloc(size: number): Handle {
-    if (this.#isDetached) this.#refuse();
-    const heap = this.#heap;
-    const handle = allocateFast(heap, size);
-    // The `+` tells V8 that both branches give a number, so that it does not box the handle. `call` keeps it from
-    // inlining the slow path here, after which this would be too large to inline into the user's loop.
-    return handle !== 0 ? handle : (+allocateSlowly.call(undefined, heap, size) as Handle);
+    // The `+` tells V8 that both sides give a number, so that it does not box the handle.
+    return allocateFast(this.#heap, size, this.#isDetached) || (+mallocSlowly.call(this, size) as Handle);
   }
 
   /** As `malloc`, but `undefined` when the pool is out of memory. */
   tryMalloc(size: number): Handle | undefined {
-    if (this.#isDetached) this.#refuse();
-    const heap = this.#heap;
-    const handle = allocateFast(heap, size);
-    return handle !== 0 ? handle : tryAllocateSlowly.call(undefined, heap, size);
+    const handle = allocateFast(this.#heap, size, this.#isDetached);
+    return handle !== 0 ? handle : tryMallocSlowly.call(this, size);
   }
 
   /** Allocates an object of zeros. */
@@ -184,17 +179,7 @@ export class Pool {
 
   /** Frees an object, from any thread. Its handle dies at once, and views that are mapped stay valid until `unmap`. */
   free(handle: Handle): void {
-    if (this.#isDetached) this.#refuse();
-    const heap = this.#heap;
-    const released = releaseFast(heap, handle);
-    if (released === Released.Yes) return;
-    if (released === Released.No) return releaseSlowly(heap, handle);
-    try {
-      if (released === Released.NotCached) finishRelease(heap, handle);
-      else trimExcess(heap);
-    } catch {
-      // The object is freed, so the call must not fail. A later call finishes, or reports why it cannot.
-    }
+    if (!releaseFast(this.#heap, handle, this.#isDetached)) freeSlowly.call(this, handle);
   }
 
   /** Whether `handle` was live a moment ago; false for any junk. */
@@ -309,7 +294,7 @@ export class Pool {
   detach(): void {
     if (this.#isDetached) return;
     detach(this.#attachment);
-    this.#isDetached = true;
+    this.#isDetached = 1;
   }
 
   /** Detaches, for `using`. */
@@ -350,6 +335,21 @@ export class Pool {
       if (handle !== undefined) yield handle;
     }
   }
+}
+
+// The methods reach these slow paths through `call`. That keeps V8 from inlining them, after which the methods would be
+// too large to inline into the user's loop.
+
+function mallocSlowly(this: Pool, size: number): Handle {
+  return allocateSlowly(heapOf(this), size);
+}
+
+function tryMallocSlowly(this: Pool, size: number): Handle | undefined {
+  return tryAllocateSlowly(heapOf(this), size);
+}
+
+function freeSlowly(this: Pool, handle: Handle): void {
+  releaseSlowly(heapOf(this), handle);
 }
 
 function isWritable(mode: MapMode): boolean {

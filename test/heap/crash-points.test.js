@@ -47,7 +47,8 @@ const OPERATIONS = {
     return { run: () => victim.free(handle), ends: handle };
   },
   'free with a flush and a page release': ({ victim, other, model }) => {
-    const handles = add(other, model, 3, 3000);
+    // In this pool a thread may cache 32 KiB, which the last of these slots exceeds.
+    const handles = add(other, model, 11, 3000);
     other.stats();
     for (const handle of handles.slice(1)) if (model.delete(handle)) victim.free(handle);
     return { run: () => victim.free(handles[0]), ends: handles[0] };
@@ -233,7 +234,7 @@ describe('a thread killed at every store', () => {
 
   test.each([
     ['malloc with a refill and a new zspage', 19],
-    ['free with a flush and a page release', 13],
+    ['free with a flush and a page release', 29],
     ['moves, with one object pinned and one slot cached', 41],
     ['unmap that ends a freed object', 3],
   ])('recovery itself, after a kill in %s', (name, stride) => {

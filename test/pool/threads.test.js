@@ -72,7 +72,7 @@ test("an idle thread's cache is small, is counted, and is given back once pages 
   await worker.next();
   const { objCached, objUsed, freeable } = pool.stats().classes.at(-1);
   expect(objCached).toBeGreaterThan(0);
-  expect([objCached <= 4096 / 256, objUsed, freeable]).toEqual([true, 0, 0]);
+  expect([objCached <= 4096 / 32, objUsed, freeable]).toEqual([true, 0, 0]);
   while (pool.tryMalloc(4096));
   Atomics.store(go, 0, 1);
   Atomics.notify(go, 0);

@@ -39,8 +39,8 @@ describe('finds a planted race, and finds it again from its seed', () => {
       'free against free',
       [
         'heap/fast-path.ts',
-        'Atomics.compareExchange(words, at, live, idle) !== live',
-        'words[at] !== live || void (words[at] = idle)',
+        'Atomics.compareExchange(words, at, live, (live + heap.liveToIdle) | 0) === live',
+        'words[at] === live && (words[at] = live + heap.liveToIdle)',
       ],
     ],
     ['an unlock that wakes nobody', "the lock's sleep and wake", ['sync/lock.ts', 'wake(words, lock, 1)', '']],

@@ -3,7 +3,7 @@
  * slot. They form a list for each class, linked through their size words. Only this thread follows the lists. Other
  * threads recognize a cached entry by the thread slot in its state.
  *
- *   cacheLoad = Σ cost of its class, over the ready entries ≤ cacheBudget
+ *   load = Σ cost of its class, over the ready entries = budget − cacheRoom
  */
 import { Entry, type EntryIndex, Header, type PageIndex, Size } from '../../layout/words.js';
 import type { SizeClass } from '../../layout/size-classes.js';
@@ -31,18 +31,23 @@ const LONGEST_STREAK = PRODUCER_STREAK + 6;
 /** The slots of the refill in progress. */
 const slots = new Int32Array(Limit.Batch);
 
+/** What the cached slots cost in all. It is 0 only if there are none. */
+export function cacheLoad(heap: Heap): number {
+  return heap.cachePolicy.budget - heap.cacheRoom;
+}
+
 /** Takes the first ready entry of a class, which must have one. */
 export function popReady(heap: Heap, classIndex: number): EntryIndex {
   const entry = heap.ready[classIndex];
   heap.ready[classIndex] = ~heap.words[heap.entryRecord(entry) + Entry.Size];
-  heap.cacheLoad -= heap.cachePolicy.cost[classIndex];
+  heap.cacheRoom += heap.cachePolicy.cost[classIndex];
   return entry;
 }
 
 function pushReady(heap: Heap, classIndex: number, entry: EntryIndex): void {
   heap.words[heap.entryRecord(entry) + Entry.Size] = ~heap.ready[classIndex];
   heap.ready[classIndex] = entry;
-  heap.cacheLoad += heap.cachePolicy.cost[classIndex];
+  heap.cacheRoom -= heap.cachePolicy.cost[classIndex];
 }
 
 /** Caches the entry of an object that has just been freed, with its slot, for a later allocation. */
@@ -52,26 +57,47 @@ export function cacheEntry(heap: Heap, entry: EntryIndex): void {
   const classIndex = heap.classIndexOf(word);
   // The next trim starts with this class if the slot cannot stay: it is large, or it is the only one, as under an
   // alert.
-  if (heap.cacheLoad === 0 || (word & Size.Mask) > heap.pageSize) heap.cachePolicy.trimCursor = classIndex;
+  if (cacheLoad(heap) === 0 || (word & Size.Mask) > heap.pageSize) heap.cachePolicy.trimCursor = classIndex;
   pushReady(heap, classIndex, entry);
 }
 
 /** Gives back what the cache may not hold: what is over its budget or, under an alert, everything. */
 export function trimCache(heap: Heap): void {
-  if (heap.cacheLoad > heap.cacheBudget || heap.words[Header.Alert] !== 0) trimToBudget(heap);
+  if (heap.cacheRoom < 0 || heap.words[Header.Alert] !== 0) trimToBudget(heap);
 }
 
-/** While the pool is short of pages, all threads share half of one thread's usual budget. */
+/** Makes the budget follow the pool's free memory. */
 function adjustBudget(heap: Heap): void {
-  const isShort = pagesFree(heap) < lowWatermark(heap);
-  heap.cacheBudget = isShort
-    ? (heap.cachePolicy.fullBudget / 2 / heap.words[Header.ThreadSlotTop]) | 0
-    : heap.cachePolicy.fullBudget;
+  const policy = heap.cachePolicy;
+  const free = pagesFree(heap);
+  const load = cacheLoad(heap);
+  const hasNewCosts = policy.adjust(free * heap.pageSize, free < lowWatermark(heap), heap.words[Header.ThreadSlotTop]);
+  heap.cacheRoom = policy.budget - (hasNewCosts ? countLoad(heap) : load);
+  heap.largestCost = policy.largestCost;
+}
+
+/** Empties the cache, and from now on makes each slot cost at least `costOf` its class. */
+export function raiseCosts(heap: Heap, costOf: (sizeClass: SizeClass) => number): void {
+  drain(heap);
+  heap.cachePolicy.raiseCosts(costOf);
+  heap.largestCost = heap.cachePolicy.largestCost;
+}
+
+function countLoad(heap: Heap): number {
+  const { cost } = heap.cachePolicy;
+  let load = 0;
+  for (let index = 0; index < cost.length; index++) {
+    for (let entry = heap.ready[index]; entry !== 0; entry = ~heap.words[heap.entryRecord(entry) + Entry.Size]) {
+      load += cost[index];
+    }
+  }
+  return load;
 }
 
 export function trimToBudget(heap: Heap): void {
   adjustBudget(heap);
-  trim(heap, heap.words[Header.Alert] === 0 ? heap.cacheBudget - (heap.cacheBudget >> 3) : 0);
+  const { budget } = heap.cachePolicy;
+  trim(heap, heap.words[Header.Alert] === 0 ? budget - (budget >> 3) : 0);
 }
 
 /** Gives back every cached slot and every spare entry. */
@@ -83,15 +109,17 @@ export function drain(heap: Heap): void {
 /** Forgets the lists, which an unfinished call may have left half changed. Recovery finds their entries by their states. */
 export function resetCache(heap: Heap): void {
   heap.ready.fill(0, 0, heap.cachePolicy.cost.length);
-  heap.cacheLoad = 0;
+  heap.cachePolicy.setCosts();
+  heap.cacheRoom = heap.cachePolicy.budget;
+  heap.largestCost = heap.cachePolicy.largestCost;
   heap.spares.truncate(0);
 }
 
 function trim(heap: Heap, load: number): void {
   const { ready } = heap;
-  while (heap.cacheLoad > load) {
+  while (cacheLoad(heap) > load) {
     const index = heap.cachePolicy.trimCursor;
-    for (let batch = 0; batch < 8 && ready[index] !== 0 && heap.cacheLoad > load; batch++) {
+    for (let batch = 0; batch < 8 && ready[index] !== 0 && cacheLoad(heap) > load; batch++) {
       const sizeClass = heap.geometry.byIndex[index];
       limitSpares(heap);
       locked(heap, heap.classRecord(sizeClass), flush, sizeClass);
@@ -185,22 +213,19 @@ export function pagesFor(heap: Heap, word: number): number {
  */
 function batchSize(heap: Heap, { index }: SizeClass): number {
   if (heap.words[Header.Alert] !== 0) return 1;
-  const { cacheBudget } = heap;
+  const { budget, isShort } = heap.cachePolicy;
   const wanted =
-    Math.min(cacheBudget >> 8, 64 * heap.cachePolicy.cost[index]) <<
+    Math.min(budget >> 8, 64 * heap.cachePolicy.cost[index]) <<
     Math.max(0, heap.cachePolicy.refillStreak[index] - PRODUCER_STREAK);
-  const space = Math.max(0, Math.min(cacheBudget - heap.cacheLoad, cacheBudget >> 2, wanted));
+  const space = Math.max(0, Math.min(heap.cacheRoom, budget >> 2, wanted));
   // Slices of compaction run during refills, so a pool that is short of pages needs frequent, small refills.
-  return Math.min(
-    cacheBudget < heap.cachePolicy.fullBudget ? SHORT_BATCH : Limit.Batch,
-    1 + ((space / heap.cachePolicy.cost[index]) | 0),
-  );
+  return Math.min(isShort ? SHORT_BATCH : Limit.Batch, 1 + ((space / heap.cachePolicy.cost[index]) | 0));
 }
 
 function takeBatch(heap: Heap, request: { sizeClass: SizeClass; word: number; count: number }): boolean {
   const { sizeClass } = request;
   const wanted = Math.min(heap.spares.count, request.count);
-  const mayOpenMore = heap.cacheBudget === heap.cachePolicy.fullBudget;
+  const mayOpenMore = !heap.cachePolicy.isShort;
   let count = 0;
   let zspage = zspageWithSpace(heap, sizeClass, pagesFor(heap, request.word));
   while (zspage !== 0) {
