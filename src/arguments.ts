@@ -60,7 +60,7 @@ export function toObjectSize(size: unknown, limit: number): number {
 export function objectTooLarge(size: number, limit: number): ZsmallocError {
   return new ZsmallocError(
     'ERR_ZS_TOO_LARGE',
-    `An object of ${size} bytes is larger than the limit, ${limit}. Raise maxObjectSize (up to 256 MiB), or split it.`,
+    `An object of ${size} bytes is larger than the limit, ${limit}. Raise maxObjectSize (up to 2,000 MiB), or split it.`,
   );
 }
 

@@ -8,7 +8,8 @@ import { draft, end, exists, publish } from '../heap/handles/objects.js';
 import { locate, pin, Pinned, unpin } from '../heap/access/pins.js';
 import { endMappingUse } from '../heap/access/with-mapped.js';
 import { handleOf, hasHandle } from '../layout/handle.js';
-import { Entry, Header, Moving, Size, State } from '../layout/words.js';
+import { sizeOfWord } from '../layout/size-word.js';
+import { Entry, Header, Moving, State } from '../layout/words.js';
 import { loadOnce } from '../platform/order.js';
 import { slicerOf, type Utf8Slicer } from '../platform/text.js';
 import type { Reservation } from './space.js';
@@ -229,7 +230,7 @@ export class Objects {
     const at = (heap.entries + pinned * Entry.Words) | 0;
     const found = loadOnce(heap.words, (at + Entry.Location) | 0);
     const location = found > 0 ? found : locate(heap, pinned);
-    const size = heap.words[(at + Entry.Size) | 0] & Size.Mask;
+    const size = sizeOfWord(heap.words[(at + Entry.Size) | 0]);
     const view = this.#views[location >> Window.Shift];
     if (result.view !== view) result.view = view;
     result.location = location;

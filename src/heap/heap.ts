@@ -206,19 +206,24 @@ export class Heap implements Locker {
     return owner === 0 ? undefined : this.geometry.byIndex[owner & Owner.ClassMask];
   }
 
-  /** The class for a size word, which is a size with or without its `Size` flags. */
-  classOfSize(word: number): SizeClass {
+  /** The class to which objects of this size belong. */
+  classOfSize(size: number): SizeClass {
+    return size <= this.pageSize ? this.geometry.byIndex[this.indexBySize[(size + 15) >> 4]] : this.#largeClassOf(size);
+  }
+
+  /** The class of the slot that an object with this size word has. */
+  classOfWord(word: number): SizeClass {
     return this.geometry.byIndex[this.classIndexOf(word)];
   }
 
   classIndexOf(word: number): number {
-    const size = word & Size.Mask;
-    return size <= this.pageSize ? this.indexBySize[(size + 15) >> 4] : this.#largeClassOf(word).index;
+    if (word >= Size.Whole) return (this.geometry.whole as SizeClass).index;
+    const size = word & ~Size.Scoped;
+    return size <= this.pageSize ? this.indexBySize[(size + 15) >> 4] : this.#largeClassOf(size).index;
   }
 
-  #largeClassOf(word: number): SizeClass {
+  #largeClassOf(size: number): SizeClass {
     const { large, whole } = this.geometry;
-    const range = word & Size.Whole ? undefined : large.find(({ upTo }) => (word & Size.Mask) <= upTo);
-    return range?.sizeClass ?? (whole as SizeClass);
+    return large.find(({ upTo }) => size <= upTo)?.sizeClass ?? (whole as SizeClass);
   }
 }

@@ -11,7 +11,7 @@ export interface PoolOptions {
   chainSize?: number | undefined;
   /** The unit of memory: a power of two from 4096 to 65536. Default 4096. */
   pageSize?: number | undefined;
-  /** The largest object, from `pageSize` to 256 MiB. Default `pageSize`. */
+  /** The largest object, from `pageSize` to 2,000 MiB. Default `pageSize`. */
   maxObjectSize?: number | undefined;
   /** The most objects. Only those in use take memory. Default `capacity / 32`. */
   maxObjects?: number | undefined;
@@ -31,7 +31,8 @@ export const MAX_OBJECTS: number = MAX_CAPACITY / 32;
 export const MAX_NAME_LENGTH: number = 256;
 const PAGE_SIZES: readonly number[] = [4096, 8192, 16384, 32768, 65536];
 const MAX_THREADS: number = 1000;
-const MAX_OBJECT_SIZE: number = 2 ** 28;
+/** A round number that fits in an entry's size word. */
+export const MAX_OBJECT_SIZE: number = 2000 * 2 ** 20;
 
 export const POOL_OPTIONS: readonly (keyof PoolOptions)[] = [
   'capacity',

@@ -194,15 +194,14 @@ export const enum Entry {
 }
 
 /**
- * The parts of an entry's size word. Either flag makes the word larger than a page, so one comparison in the fast path
- * of `free` catches large objects and both flags.
+ * The marks in an entry's size word, which `size-word.ts` describes. Either makes the word larger than a page, so one
+ * comparison in the fast path of `free` catches large objects and both marks.
  */
 export const enum Size {
-  Mask = 0x1fffffff,
-  /** The object has whole pages to itself, whatever class its size belongs to. */
-  Whole = 0x20000000,
-  /** The object was made in a scope, and may still be a member. */
-  Scoped = 0x40000000,
+  /** This bit says that the object was made in a scope, and may still be a member. It is above the largest slot's size. */
+  Scoped = 0x100000,
+  /** This is added to the size of an object that has whole pages to itself, whatever class its size belongs to. */
+  Whole = 0x200000,
 }
 
 /** A scope's record. */

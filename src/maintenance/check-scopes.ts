@@ -1,7 +1,8 @@
 /** Checks the invariants of scopes, one scope at a time. */
 import type { Heap } from '../heap/heap.js';
 import { hasHandle } from '../layout/handle.js';
-import { Entry, type EntryIndex, Header, Member, type ScopeIndex, ScopeRow, Size } from '../layout/words.js';
+import { mayBeScoped } from '../layout/size-word.js';
+import { Entry, type EntryIndex, Header, Member, type ScopeIndex, ScopeRow } from '../layout/words.js';
 import { locked } from '../sync/lock.js';
 
 /** A broken invariant, in words, or `undefined`. */
@@ -35,7 +36,7 @@ function checkList(heap: Heap, scope: ScopeIndex, named: readonly EntryIndex[]):
     const row = entry * Member.Words;
     if (members[row + Member.Scope] !== scope || members[row + Member.Before] !== before) return 'has a broken list';
     const at = heap.entryRecord(entry);
-    const isMarked = (Atomics.load(words, at + Entry.Size) & Size.Scoped) !== 0;
+    const isMarked = mayBeScoped(Atomics.load(words, at + Entry.Size));
     if (!isMarked && hasHandle(Atomics.load(words, at + Entry.State)))
       return `holds entry ${entry}, which is not marked`;
     listed.add(entry);

@@ -10,7 +10,8 @@ import type { IndexSet } from '../heap/index-set.js';
 import { chainLength, freeFrom, pageCount } from '../heap/pages/page-allocator.js';
 import { isPinned, Pinned } from '../heap/access/pins.js';
 import { firstOnList, slotBitsOf, slotNumber } from '../heap/pages/zspages.js';
-import { Class, Entry, type EntryIndex, Header, List, Page, type PageIndex, Size, State } from '../layout/words.js';
+import { sizeOfWord } from '../layout/size-word.js';
+import { Class, Entry, type EntryIndex, Header, List, Page, type PageIndex, State } from '../layout/words.js';
 import { fullnessGroup, type SizeClass } from '../layout/size-classes.js';
 import { Phase } from '../sync/thread-table.js';
 import { locked } from '../sync/lock.js';
@@ -149,9 +150,9 @@ function checkState(heap: Heap, entry: EntryIndex): Fault {
 }
 
 function fitsSlot(heap: Heap, word: number, page: PageIndex): boolean {
-  const size = word & Size.Mask;
+  const size = sizeOfWord(word);
   if (size > heap.settings.maxObjectSize) return false;
-  const sizeClass = heap.classOfSize(word);
+  const sizeClass = heap.classOfWord(word);
   if (sizeClass !== heap.classOfPage(page)) return false;
   return sizeClass !== heap.geometry.whole || chainLength(heap, sizeClass, page) === Math.ceil(size / heap.pageSize);
 }

@@ -1,7 +1,8 @@
 /** Counts statistics from the entries and pages themselves, with no lock, so that no fast path needs a counter. */
 import { type Handle, handleOf, hasHandle } from '../layout/handle.js';
 import type { Heap } from '../heap/heap.js';
-import { Entry, Header, List, Member, Moving, Page, ScopeRow, Size, State, Thread } from '../layout/words.js';
+import { sizeOfWord } from '../layout/size-word.js';
+import { Entry, Header, List, Member, Moving, Page, ScopeRow, State, Thread } from '../layout/words.js';
 import { freeablePages, fullnessGroup, type SizeClass } from '../layout/size-classes.js';
 import type { ClassStats, PoolStats } from './stats-types.js';
 import { Phase } from '../sync/thread-table.js';
@@ -26,7 +27,7 @@ export function collectStats(heap: Heap): PoolStats {
     else rows[sizeClass.index].objUsed++;
     if (!hasHandle(state)) continue;
     objects++;
-    bytesStored += Math.max(0, words[at + Entry.Size]) & Size.Mask;
+    bytesStored += sizeOfWord(Math.max(0, words[at + Entry.Size]));
   }
 
   let freeable = 0;

@@ -9,7 +9,8 @@ import { allocate, confirm, type Content, draft, invalidHandle, publish, release
 import { pageCount } from '../heap/pages/page-allocator.js';
 import { drain, hasReadySlot, pagesFor, reserveSlot } from '../heap/handles/thread-cache.js';
 import type { Handle } from '../layout/handle.js';
-import { Header, Size } from '../layout/words.js';
+import { wholeWord } from '../layout/size-word.js';
+import { Header } from '../layout/words.js';
 import { sharedText } from '../platform/text.js';
 import { compact } from '../maintenance/compact.js';
 import { recoverFully } from '../maintenance/recover.js';
@@ -138,6 +139,6 @@ function describeShortage(heap: Heap, size: number): string {
     return `all ${maxObjects} handles are taken. Free objects, or raise maxObjects.`;
   return (
     `${words[Header.PagesUsed]} of ${pageCount(heap)} pages are in use after compaction, and this size needs ` +
-    `${pagesFor(heap, size > heap.pageSize ? size | Size.Whole : size)} more. Free objects, or raise capacity.`
+    `${pagesFor(heap, size > heap.pageSize ? wholeWord(size) : size)} more. Free objects, or raise capacity.`
   );
 }

@@ -94,8 +94,8 @@ describe.each(Object.keys(OPERATIONS))('%s', (name) => {
 test('a message is finished once, although the freeing of its memory throws', async () => {
   const edit = [
     'heap/handles/thread-cache.ts',
-    'if (word & Size.Scoped) leaveScope',
-    'if (word === 77) throw new RangeError(); if (word & Size.Scoped) leaveScope',
+    'if (mayBeScoped(word)',
+    'if (word === 77) throw new RangeError(); if (mayBeScoped(word)',
   ];
   const channel = createWorld(await bundle([edit], ['channel']))
     .plain()

@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { totalmem } from 'node:os';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { formatClasses, Pool } from 'zsmalloc';
@@ -32,7 +33,7 @@ test('the limit is a page unless it is raised, and what is over it is refused at
     expect(codeOf(() => pool.put(given))).toBe('ERR_ZS_TOO_LARGE');
   for (const name of ['malloc', 'tryMalloc', 'calloc', 'lookupClassIndex'])
     expect(codeOf(() => pool[name](10_001))).toBe('ERR_ZS_TOO_LARGE');
-  for (const maxObjectSize of [4095, 256 * MiB + 1, 5000.5, null])
+  for (const maxObjectSize of [4095, 2000 * MiB + 1, 5000.5, null])
     expect(codeOf(() => create(MiB, { maxObjectSize }))).toBe('ERR_ZS_INVALID_ARGUMENT');
   expect(codeOf(() => create(MiB).malloc(MiB + 1))).toBe('ERR_ZS_OUT_OF_MEMORY');
 });
@@ -55,6 +56,28 @@ test('an object of 256 MiB fills a pool of that size', () => {
   pool.free(handle);
   expect(pool.totalPages).toBe(0);
 });
+
+test.skipIf(totalmem() < 8 * 2 ** 30).each([2 ** 20, 2 ** 21 + 1, 2 ** 29 + 3, 2 ** 30 + 2 ** 20 + 5, 2000 * MiB])(
+  'an object of %i bytes keeps its size, in a scope and out of one',
+  (size) => {
+    const pool = create(2001 * MiB, { maxObjectSize: 2000 * MiB, maxObjects: 1000 });
+    const scope = pool.openScope();
+    for (const end of [(handle) => pool.free(handle), () => scope.close()]) {
+      const handle = scope.malloc(size);
+      pool.write(handle, bytesOf(1, 20_000), size - 20_000);
+      const tail = pool.withMapped(handle, 'ro', (view) => view.slice(-20_000));
+      expect([pool.sizeOf(handle), pool.stats().bytesStored, same(tail, bytesOf(1, 20_000))]).toEqual([
+        size,
+        size,
+        true,
+      ]);
+      pool.check();
+      end(handle);
+      expect(pool.totalPages).toBe(0);
+      pool.check();
+    }
+  },
+);
 
 test.each([4096, 65536])('no size above a page of %i wastes more than an eighth', (pageSize) => {
   const pool = create(3000 * pageSize, { pageSize });

@@ -80,7 +80,7 @@ export function locateNew(heap: Heap, entry: EntryIndex): Location {
  * dies, the lock's repair clears the flag.
  */
 function awaitMove(heap: Heap, entry: EntryIndex): Location {
-  const sizeClass = heap.classOfSize(heap.words[heap.entryRecord(entry) + Entry.Size]);
+  const sizeClass = heap.classOfWord(heap.words[heap.entryRecord(entry) + Entry.Size]);
   return locked(heap, heap.classRecord(sizeClass), settledLocation, entry);
 }
 
@@ -91,7 +91,7 @@ function awaitMove(heap: Heap, entry: EntryIndex): Location {
 function settledLocation(heap: Heap, entry: EntryIndex): Location {
   const at = heap.entryRecord(entry);
   if (heap.words[at + Entry.Location] !== 0) return heap.words[at + Entry.Location];
-  const sizeClass = heap.classOfSize(heap.words[at + Entry.Size]);
+  const sizeClass = heap.classOfWord(heap.words[at + Entry.Size]);
   const zspage = zspageWithSpace(heap, sizeClass, sizeClass.pagesPerZspage);
   const location = zspage && takeSlot(heap, sizeClass, zspage);
   return Atomics.store(heap.words, at + Entry.Location, location);

@@ -1,7 +1,8 @@
 /** Reads and writes of an object's bytes, each under a pin of its own. */
 import { ZsmallocError } from '../../errors.js';
 import { entryOf, generationOf, type Handle } from '../../layout/handle.js';
-import { Entry, type EntryIndex, type Location, Size } from '../../layout/words.js';
+import { sizeOfWord } from '../../layout/size-word.js';
+import { Entry, type EntryIndex, type Location } from '../../layout/words.js';
 import type { Text } from '../../platform/text.js';
 import { copyIn, copyOut, firstPart } from './copy.js';
 import type { Heap } from '../heap.js';
@@ -39,7 +40,7 @@ export function finishAccess(heap: Heap, entry: EntryIndex, held: Pin): void {
 }
 
 export function pinnedSize(heap: Heap, entry: EntryIndex): number {
-  return heap.words[heap.entryRecord(entry) + Entry.Size] & Size.Mask;
+  return sizeOfWord(heap.words[heap.entryRecord(entry) + Entry.Size]);
 }
 
 export function write(heap: Heap, handle: Handle, source: Uint8Array, offset: number): void {

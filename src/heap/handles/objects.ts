@@ -1,7 +1,8 @@
 /** Creates and frees objects in the general case. Each change of an object's state is one store to its entry. */
 import { show, ZsmallocError } from '../../errors.js';
 import { entryOf, generationOf, type Handle, handleOf, isLive } from '../../layout/handle.js';
-import { Entry, type EntryIndex, Size, State } from '../../layout/words.js';
+import { sizeOfWord } from '../../layout/size-word.js';
+import { Entry, type EntryIndex, State } from '../../layout/words.js';
 import { loadOnce, storeRelease } from '../../platform/order.js';
 import { copyIn, zero } from '../access/copy.js';
 import type { Heap } from '../heap.js';
@@ -136,5 +137,5 @@ export function sizeIfLive(heap: Heap, entry: EntryIndex, generation: number): n
   if (!exists(heap, entry, generation)) return -1;
   const size = Atomics.load(heap.words, heap.entryRecord(entry) + Entry.Size);
   // The size word changes only once the object has ended.
-  return size >= 0 && exists(heap, entry, generation) ? size & Size.Mask : -1;
+  return size >= 0 && exists(heap, entry, generation) ? sizeOfWord(size) : -1;
 }

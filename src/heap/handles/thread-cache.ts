@@ -5,7 +5,8 @@
  *
  *   load = Σ cost of its class, over the ready entries = budget − cacheRoom
  */
-import { Entry, type EntryIndex, Header, type PageIndex, Size } from '../../layout/words.js';
+import { isWhole, mayBeScoped, sizeOfWord, wholeWord } from '../../layout/size-word.js';
+import { Entry, type EntryIndex, Header, type PageIndex } from '../../layout/words.js';
 import type { SizeClass } from '../../layout/size-classes.js';
 import { locked } from '../../sync/lock.js';
 import { returnSpares, spareAllowance, takeSpares } from './entries.js';
@@ -53,11 +54,11 @@ function pushReady(heap: Heap, classIndex: number, entry: EntryIndex): void {
 /** Caches the entry of an object that has just been freed, with its slot, for a later allocation. */
 export function cacheEntry(heap: Heap, entry: EntryIndex): void {
   const word = heap.words[heap.entryRecord(entry) + Entry.Size];
-  if (word & Size.Scoped) leaveScope(heap, entry);
+  if (mayBeScoped(word) && heap.words[Header.ScopeTop] !== 0) leaveScope(heap, entry);
   const classIndex = heap.classIndexOf(word);
   // The next trim starts with this class if the slot cannot stay: it is large, or it is the only one, as under an
   // alert.
-  if (cacheLoad(heap) === 0 || (word & Size.Mask) > heap.pageSize) heap.cachePolicy.trimCursor = classIndex;
+  if (cacheLoad(heap) === 0 || sizeOfWord(word) > heap.pageSize) heap.cachePolicy.trimCursor = classIndex;
   pushReady(heap, classIndex, entry);
 }
 
@@ -188,10 +189,10 @@ export function hasReadySlot(heap: Heap, size: number): boolean {
 function reserveLarge(heap: Heap, size: number): number {
   // A zspage of whole pages fits only the object that it was made for, so none may be left in the cache.
   trimCache(heap);
-  const [own, whole] = [heap.classOfSize(size), heap.classOfSize(size | Size.Whole)];
+  const [own, whole] = [heap.classOfSize(size), heap.geometry.whole as SizeClass];
   if (own !== whole && refill(heap, own, size)) return size;
   // Where too few pages are free for a zspage of the class, there may be enough for the object alone.
-  return refill(heap, whole, size | Size.Whole) ? size | Size.Whole : -1;
+  return refill(heap, whole, wholeWord(size)) ? wholeWord(size) : -1;
 }
 
 function refill(heap: Heap, sizeClass: SizeClass, word: number): boolean {
@@ -204,7 +205,7 @@ function refill(heap: Heap, sizeClass: SizeClass, word: number): boolean {
 
 /** The pages of a new zspage for an object with this size word. */
 export function pagesFor(heap: Heap, word: number): number {
-  return word & Size.Whole ? Math.ceil((word & Size.Mask) / heap.pageSize) : heap.classOfSize(word).pagesPerZspage;
+  return isWhole(word) ? Math.ceil(sizeOfWord(word) / heap.pageSize) : heap.classOfWord(word).pagesPerZspage;
 }
 
 /**

@@ -1,6 +1,7 @@
 /** Opens and closes scopes, and adds and removes their members. `members.ts` has the list of members. */
 import { entryOf, generationOf, type Handle, hasHandle } from '../../layout/handle.js';
 import { MAX_SCOPES } from '../../layout/header.js';
+import { scopedWord } from '../../layout/size-word.js';
 import { Entry, type EntryIndex, Header, type ScopeIndex, ScopeRow, Size, State } from '../../layout/words.js';
 import { ownIdentity } from '../../platform/death-proof.js';
 import { locked } from '../../sync/lock.js';
@@ -99,10 +100,10 @@ export function addToScope(heap: Heap, member: NewMember): Handle | 0 {
 
 function linkAndPublish(heap: Heap, { scope, serial, draft, word }: NewMember): Handle | 0 {
   if (heap.words[heap.scopeRecord(scope) + ScopeRow.Open] !== serial) return 0;
-  if (draft !== 0) heap.words[heap.entryRecord(draft) + Entry.Size] = word | Size.Scoped;
+  if (draft !== 0) heap.words[heap.entryRecord(draft) + Entry.Size] = scopedWord(word);
   // If the thread dies after this, the entry still names its thread slot, so recovery reclaims and unlinks it.
   linkMember(heap, scope, draft || heap.ready[heap.classIndexOf(word)]);
-  return draft !== 0 ? publish(heap, draft) : allocate(heap, word | Size.Scoped);
+  return draft !== 0 ? publish(heap, draft) : allocate(heap, scopedWord(word));
 }
 
 export const enum Removal {
@@ -166,7 +167,7 @@ function endBatch(heap: Heap, closing: Closing): boolean {
     // The object is freed before it is unlinked. Once it is unlinked, a racing `free` could reuse the entry.
     const found = Atomics.compareExchange(words, at, live, idleAfter(heap, live));
     if (found === live) {
-      words[at + Entry.Size] &= ~Size.Scoped;
+      if (words[at + Entry.Size] < Size.Whole) words[at + Entry.Size] &= ~Size.Scoped;
       ended[closing.count++] = entry;
     } else if (hasHandle(found) && revokeHandle(heap, at, generation, found)) {
       ended[closing.count++] = ~entry;
