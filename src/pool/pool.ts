@@ -169,12 +169,12 @@ export class Pool {
 
   /** A new scope, owned by this thread. Closing it frees all that any thread has allocated in it. */
   openScope(): Scope {
-    return newScope(() => this.#enter(), this.#attachment);
+    return newScope(() => this.#enter(), this.#buffer, this.#attachment);
   }
 
   /** The scope with this `id`, to allocate in from any thread. Throws `ERR_ZS_CLOSED` if it has been closed. */
   joinScope(id: number): JoinedScope {
-    return joinScope(() => this.#enter(), id);
+    return joinScope(() => this.#enter(), this.#buffer, id);
   }
 
   /** Frees an object, from any thread. Its handle dies at once, and views that are mapped stay valid until `unmap`. */

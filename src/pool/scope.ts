@@ -56,13 +56,31 @@ interface FillRequest extends ScopeName {
   readonly content: Content;
 }
 
+/** @internal What the layers above need to allocate in a scope. */
+export interface ScopeAccess {
+  readonly buffer: SharedArrayBuffer;
+  readonly name: ScopeName;
+  /** Begins a call. It throws `ERR_ZS_CLOSED` if the scope or its pool is closed. */
+  readonly open: () => Heap;
+}
+
+/** @internal Returns `undefined` if `value` is not a scope. */
+export let accessOf: (value: object) => ScopeAccess | undefined;
+
 class Joined implements JoinedScope {
   readonly #id: number;
   readonly #name: ScopeName;
   /** Begins a call on the `Pool` that gave this scope. */
   readonly #enter: () => Heap;
+  readonly #buffer: SharedArrayBuffer;
 
-  constructor(enterPool: () => Heap, name: ScopeName, id: number) {
+  static {
+    accessOf = (value: object): ScopeAccess | undefined =>
+      #name in value ? { buffer: value.#buffer, name: value.#name, open: () => value.#open() } : undefined;
+  }
+
+  constructor(enterPool: () => Heap, buffer: SharedArrayBuffer, name: ScopeName, id: number) {
+    this.#buffer = buffer;
     this.#id = id;
     this.#name = name;
     this.#enter = enterPool;
@@ -162,8 +180,8 @@ class Owned extends Joined implements Scope {
   readonly #attachment: Attachment;
   readonly #name: ScopeName;
 
-  constructor(enterPool: () => Heap, name: ScopeName, id: number, attachment: Attachment) {
-    super(enterPool, name, id);
+  constructor(enterPool: () => Heap, buffer: SharedArrayBuffer, name: ScopeName, id: number, attachment: Attachment) {
+    super(enterPool, buffer, name, id);
     this.#attachment = attachment;
     this.#name = name;
   }
@@ -190,7 +208,7 @@ function closed(heap: Heap, id: number): ZsmallocError {
   );
 }
 
-export function newScope(enterPool: () => Heap, attachment: Attachment): Scope {
+export function newScope(enterPool: () => Heap, buffer: SharedArrayBuffer, attachment: Attachment): Scope {
   const heap = enterPool();
   const { maxScopes } = heap.layout;
   if (maxScopes === 0) {
@@ -202,17 +220,17 @@ export function newScope(enterPool: () => Heap, attachment: Attachment): Scope {
   }
   const open = (): ScopeName | undefined => guard(heap, openScope, heap, undefined);
   const name = open() ?? (recoverFully(heap, false), open());
-  if (name !== undefined) return new Owned(enterPool, name, idOfScope(heap, name), attachment);
+  if (name !== undefined) return new Owned(enterPool, buffer, name, idOfScope(heap, name), attachment);
   throw new ZsmallocError(
     'ERR_ZS_OUT_OF_MEMORY',
     `Pool ${show(heap.name)} has all of its ${maxScopes} scopes open. Close some, or raise maxObjects.`,
   );
 }
 
-export function joinScope(enterPool: () => Heap, id: number): JoinedScope {
+export function joinScope(enterPool: () => Heap, buffer: SharedArrayBuffer, id: number): JoinedScope {
   const heap = enterPool();
   const name = scopeOfId(heap, id);
   if (name === undefined) throw invalidArgument('id', `the id of a scope of pool ${show(heap.name)}`, id);
   if (!isOpen(heap, name)) throw closed(heap, id);
-  return new Joined(enterPool, name, id);
+  return new Joined(enterPool, buffer, name, id);
 }
