@@ -1,9 +1,17 @@
 /** Finds memory for a structure's objects, and says how much the pool has left. */
 import type { Heap } from '../heap/heap.js';
 import { pageCount, lowWatermark, pagesFree } from '../heap/pages/page-allocator.js';
-import { cacheLoad, drain, hasReadySlot, raiseCosts, reserveSlot, trimCache } from '../heap/handles/thread-cache.js';
+import {
+  cacheLoad,
+  drain,
+  hasReadySlot,
+  raiseCosts,
+  reserveSlot,
+  reserveWholePages,
+  trimCache,
+} from '../heap/handles/thread-cache.js';
 import { emptySlots, estimateFreeable } from '../heap/pages/zspages.js';
-import { Header, Size } from '../layout/words.js';
+import { Header } from '../layout/words.js';
 import { tryReserve } from '../pool/slow-path.js';
 import { compact } from '../maintenance/compact.js';
 import { compactAhead, isSliced, slice, wantsSlice } from '../maintenance/slices.js';
@@ -57,13 +65,16 @@ export class Space {
    * with the pool.
    */
   reserve(size: number): Reservation {
+    return hasReadySlot(this.#heap, size) ? size : this.#reserveBy(reserveSlot, size);
+  }
+
+  #reserveBy(reserve: (heap: Heap, size: number) => Reservation, size: number): Reservation {
     const heap = this.#heap;
-    if (hasReadySlot(heap, size)) return size;
     compactAhead(heap);
-    const reservation = reserveSlot(heap, size);
+    const reservation = reserve(heap, size);
     if (reservation !== NO_RESERVATION || cacheLoad(heap) === 0) return reservation;
     drain(heap);
-    return reserveSlot(heap, size);
+    return reserve(heap, size);
   }
 
   /**
@@ -83,7 +94,7 @@ export class Space {
       const reservation = this.reserve(size);
       if (reservation !== NO_RESERVATION) return reservation;
     }
-    return this.reserve(size > heap.pageSize ? size | Size.Whole : padded);
+    return size > heap.pageSize ? this.#reserveBy(reserveWholePages, size) : this.reserve(padded);
   }
 
   /** Whether over an eighth of the pool lies in empty slots. It is an estimate while other threads work. */

@@ -36,6 +36,7 @@ export async function bundle(edits = [], structures = ['cache', 'channel']) {
     bundle: true,
     format: 'iife',
     globalName: 'lib',
+    define: { 'import.meta.url': 'undefined' },
     write: false,
     plugins: [{ name: 'edits', setup: (plugin) => plugin.onLoad({ filter: /\.ts$/ }, edit) }],
   });
@@ -45,11 +46,11 @@ export async function bundle(edits = [], structures = ['cache', 'channel']) {
 const compiled = new Map();
 
 /**
- * Loads `code` as the thread `task`, which is dead once `graves[task]` is set. `hooks.step(kind)` runs
+ * Loads `code` as the thread `task`, which is dead once `deadFlags[task]` is set. `hooks.step(kind)` runs
  * before each access to shared memory; without `hooks` the thread runs at full speed.
  */
-export function instantiate(code, task, graves, hooks) {
-  const globals = { ...fakeHost(task, graves), ...(hooks && watchedMemory(hooks)), ...hooks?.globals };
+export function instantiate(code, task, deadFlags, hooks) {
+  const globals = { ...fakeHost(task, deadFlags), ...(hooks && watchedMemory(hooks)), ...hooks?.globals };
   if (!compiled.has(code)) compiled.set(code, {});
   const names = Object.keys(globals).join();
   const load = (compiled.get(code)[names] ??= new Function(names, `'use strict'; ${code}; return lib`));
@@ -59,8 +60,8 @@ export function instantiate(code, task, graves, hooks) {
 const PID = 1000;
 const NODE_VERSION = process.versions.node;
 
-function fakeHost(task, graves) {
-  const isAlive = (id) => id === PID || (id < graves.length && Atomics.load(graves, id) === 0);
+function fakeHost(task, deadFlags) {
+  const isAlive = (id) => id === PID || (id < deadFlags.length && Atomics.load(deadFlags, id) === 0);
   const need = (id, code) => {
     if (!isAlive(id)) throw Object.assign(new Error(code), { code });
     return id;

@@ -187,12 +187,20 @@ export function hasReadySlot(heap: Heap, size: number): boolean {
 }
 
 function reserveLarge(heap: Heap, size: number): number {
+  const sizeClass = heap.classOfSize(size);
+  if (sizeClass !== heap.geometry.whole) {
+    trimCache(heap);
+    if (refill(heap, sizeClass, size)) return size;
+  }
+  // Where too few pages are free for a zspage of the class, there may be enough for the object alone.
+  return reserveWholePages(heap, size);
+}
+
+/** As `reserveSlot`, for an object larger than a page, which gets whole pages whatever its class is. */
+export function reserveWholePages(heap: Heap, size: number): number {
   // A zspage of whole pages fits only the object that it was made for, so none may be left in the cache.
   trimCache(heap);
-  const [own, whole] = [heap.classOfSize(size), heap.geometry.whole as SizeClass];
-  if (own !== whole && refill(heap, own, size)) return size;
-  // Where too few pages are free for a zspage of the class, there may be enough for the object alone.
-  return refill(heap, whole, wholeWord(size)) ? wholeWord(size) : -1;
+  return refill(heap, heap.geometry.whole as SizeClass, wholeWord(size)) ? wholeWord(size) : -1;
 }
 
 function refill(heap: Heap, sizeClass: SizeClass, word: number): boolean {
