@@ -17,7 +17,7 @@ const BYSTANDERS = Array.from({ length: 12 }, (_, i) => [`other ${i}`, bytesOf(i
 const OPERATIONS = {
   'set of a new key': { from: undefined, to: NEW, run: (cache) => cache.set('key', NEW, { ttlMs: 1e9 }) },
   'set with a long piece': {
-    options: { maxObjectSize: 65536, compression: 'none' },
+    options: { capacity: 48 * 4096, maxObjectSize: 65536, compression: 'none' },
     to: LONG,
     run: (cache) => cache.set('key', LONG),
   },
