@@ -2,9 +2,11 @@
 import { toBytes } from '../../arguments.js';
 import { hasCode, invalidArgument } from '../../errors.js';
 import { yieldToEventLoop } from '../../platform/clock.js';
+import { hasPrefix } from '../records/key.js';
 import { PageCollector } from '../records/page-collector.js';
 import type { CacheRecord } from '../records/record.js';
 import { type Collector, SnapshotReader } from './reader.js';
+import { UNSAVED_PREFIX } from './unsaved.js';
 import { SnapshotWriter } from './writer.js';
 import { isDue, type Table } from '../table/table.js';
 import type { Operations } from '../operations/operations.js';
@@ -18,7 +20,9 @@ const BYTES_AT_ONCE = 256 * 1024;
 export function* dump(operations: Operations): IterableIterator<Uint8Array<ArrayBuffer>> {
   const writer = new SnapshotWriter();
   const decode = (record: CacheRecord, target: Uint8Array): void => void operations.decodeInto(record, target);
-  for (const full of operations.entries('', (record) => writer.add(record, decode))) if (full !== undefined) yield full;
+  const add = (record: CacheRecord): Uint8Array<ArrayBuffer> | undefined =>
+    hasPrefix(record.view, 0, UNSAVED_PREFIX) ? undefined : writer.add(record, decode);
+  for (const full of operations.entries('', add)) if (full !== undefined) yield full;
   yield* writer.end();
 }
 
