@@ -15,6 +15,7 @@ const LIBRARY: Record<string, string> = {
   cache: 'src/cache/index',
   channel: 'src/channel/index',
   keyv: 'src/keyv/index',
+  redis: 'src/redis/index',
   compactor: 'src/compactor/index',
   'compactor-worker': 'workers/compactor',
 };

@@ -19,6 +19,8 @@ const PUBLIC = 'errors.js index.js cache/index.js channel/index.js compactor/ind
 const MAY_IMPORT = {
   'cli/': `${PUBLIC} zram/ named/admin.js named/names.js`,
   'keyv/': PUBLIC,
+  'redis/clients/': 'errors.js',
+  'redis/': `${BASE} encodings/ cache/index.js cache/snapshot/unsaved.js`,
   'cache/index': 'cache/ zram/',
   'cache/shared-cache': `${STRUCTURE} cache/`,
   'cache/namespace/': `${STRUCTURE} encodings/ cache/records/ cache/table/ cache/operations/`,

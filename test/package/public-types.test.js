@@ -8,6 +8,7 @@ const ENTRIES = {
   'zsmalloc/cache': 'cache/index',
   'zsmalloc/channel': 'channel/index',
   'zsmalloc/keyv': 'keyv/index',
+  'zsmalloc/redis': 'redis/index',
   'zsmalloc/compactor': 'compactor/index',
 };
 const read = (file) => readFileSync(join(root, 'dist/src', file), 'utf8').replace(/^ *\/\*\*.*?\*\/\n/gms, '');

@@ -1,0 +1,100 @@
+/** Keeps the copies of one prefix in the shared cache, and shares each read from Redis among all who wait for it. */
+import { type Buffer, isUtf8 } from 'node:buffer';
+import { clearInterval, setInterval } from 'node:timers';
+import type { Namespace, SharedCache } from '../cache/index.js';
+import { UNSAVED_PREFIX } from '../cache/snapshot/unsaved.js';
+import { hasCode } from '../errors.js';
+import { type Copy, COPY_CODEC, isUsable } from './copy.js';
+
+/** The cache's limit, in UTF-16 units. */
+const MAX_KEY_LENGTH = 4096;
+/** Thrown through `update` to leave the key alone. A delete would also keep a load in flight from being stored. */
+const LEAVE_ALONE = Symbol('leave alone');
+
+export interface CopiesSettings {
+  readonly database: number;
+  readonly keyPrefix: Buffer;
+  readonly prefix: string;
+  readonly localEntries: number;
+  /** How long a caller waits for a read that another sharer has sent. */
+  readonly patienceMs: number;
+}
+
+export class Copies {
+  readonly #view: Namespace<Copy>;
+  readonly #longestKey: number;
+  readonly #patienceMs: number;
+  /** How many reads of each key this near cache has in flight. */
+  readonly #reads: Map<string, number> = new Map();
+
+  constructor(cache: SharedCache, { database, keyPrefix, prefix, localEntries, patienceMs }: CopiesSettings) {
+    // A key of Redis has one copy, however its sharers divide it into `keyPrefix`, `prefix` and key, so a write through
+    // any of them ends it.
+    const start = isUtf8(keyPrefix) ? `:${keyPrefix.toString()}` : `#${keyPrefix.toString('hex')}:`;
+    const cachePrefix = `${UNSAVED_PREFIX}${database}${start}${prefix}`;
+    this.#view = cache.namespace(cachePrefix, { encoding: COPY_CODEC, localEntries });
+    this.#longestKey = MAX_KEY_LENGTH - cachePrefix.length;
+    this.#patienceMs = patienceMs;
+  }
+
+  /** Whether the key is short enough to have a copy. `get` and `fetch` take no other. */
+  canHold(key: string): boolean {
+    return key.length <= this.#longestKey;
+  }
+
+  get(key: string): Copy | undefined {
+    return this.#view.get(key);
+  }
+
+  /** Ends the key's copy, and keeps every read that is in flight from becoming one. */
+  delete(key: string): void {
+    if (this.canHold(key)) this.#view.delete(key);
+  }
+
+  /** As `delete`, for all keys. */
+  clear(): void {
+    this.#view.clear();
+  }
+
+  /** Removes the key's copy if it has expired or is another server's. Many callers may do this at once. */
+  deleteUnusable(key: string, serverId: number): void {
+    try {
+      this.#view.update(key, (copy): undefined => {
+        if (copy === undefined || isUsable(copy, serverId, Date.now())) throw LEAVE_ALONE;
+      });
+    } catch (error) {
+      if (error !== LEAVE_ALONE) throw error;
+    }
+  }
+
+  /**
+   * Gives the key's copy, for which `read` runs once among all sharers. It gives `undefined` if `read` did, or if the
+   * cache has no room for the copy.
+   */
+  fetch(key: string, read: () => Promise<Copy | undefined>): Promise<Copy | undefined> {
+    const load = (): Promise<Copy | undefined> => {
+      this.#countReads(key, 1);
+      return read().finally(() => this.#countReads(key, -1));
+    };
+    // The sharer that is reading may be blocked, or its link silent. Deleting the key releases all who wait for it.
+    const takeOver = async (): Promise<Copy | undefined> => {
+      if (!this.#view.has(key)) this.#view.delete(key);
+      return this.#view.fetch(key, load);
+    };
+    let timer: ReturnType<typeof setInterval>;
+    return new Promise<Copy | undefined>((resolve, reject): void => {
+      timer = setInterval(() => this.#reads.has(key) || takeOver().then(resolve, reject), this.#patienceMs).unref();
+      this.#view.fetch(key, load).then(resolve, reject);
+    })
+      .catch((error: unknown): undefined => {
+        if (!hasCode(error, 'ERR_ZS_TOO_LARGE') && !hasCode(error, 'ERR_ZS_OUT_OF_MEMORY')) throw error;
+      })
+      .finally(() => clearInterval(timer));
+  }
+
+  #countReads(key: string, change: number): void {
+    const count = (this.#reads.get(key) ?? 0) + change;
+    if (count === 0) this.#reads.delete(key);
+    else this.#reads.set(key, count);
+  }
+}
