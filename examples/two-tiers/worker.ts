@@ -1,21 +1,33 @@
-import { parentPort, workerData } from 'node:worker_threads';
-import KeyvRedis from '@keyv/redis';
-import { Cacheable } from 'cacheable';
-import { Keyv } from 'keyv';
+// One process of a server. It reads and writes users in Redis, through the cache that its machine shares.
+import { createClient } from 'redis';
 import { SharedCache } from 'zsmalloc/cache';
-import { KeyvSharedCache } from 'zsmalloc/keyv';
+import { nearCache } from 'zsmalloc/redis';
 
-const shared = SharedCache.attach(workerData.buffer);
-const cache = new Cacheable({
-  primary: new Keyv({ store: new KeyvSharedCache(shared) }),
-  secondary: new Keyv({ store: new KeyvRedis(workerData.redisUrl) }),
-  // Nothing tells this process when another overwrites or deletes a key, so it may serve the old value for this long.
-  ttl: '1m',
+interface User {
+  name: string;
+}
+export interface Request {
+  key: string;
+  /** What to write, if anything. */
+  user?: User;
+}
+export interface Reply {
+  user: User | undefined;
+  isHit: boolean;
+}
+
+const [cacheName, url, prefix] = process.argv.slice(2);
+const cache = SharedCache.open(cacheName);
+const redis = await createClient({ url }).connect();
+const users = await nearCache<User>(cache, redis, { prefix });
+
+process.on('message', async ({ key, user }: Request): Promise<void> => {
+  if (user !== undefined) await users.set(key, user, { ttlMs: 60_000 });
+  const { hits } = cache.stats();
+  process.send?.({ user: await users.get(key), isHit: cache.stats().hits > hits } satisfies Reply);
 });
-
-const { hits } = shared.stats();
-let source = '';
-await cache.getOrSet(workerData.key, async () => ((source = 'computed'), { total: 42 }));
-source ||= shared.stats().hits > hits ? 'from the SharedCache' : 'from Redis';
-await cache.disconnect();
-parentPort?.postMessage(source);
+process.on('disconnect', async (): Promise<void> => {
+  await users.close();
+  await redis.close();
+});
+process.send?.('ready');

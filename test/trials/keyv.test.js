@@ -1,15 +1,11 @@
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
-import { createServer } from 'node:net';
 import { pathToFileURL } from 'node:url';
 import { Keyv } from 'keyv';
 import * as vitest from 'vitest';
 import { SharedCache } from 'zsmalloc/cache';
 import { KeyvSharedCache } from 'zsmalloc/keyv';
-import { root, tempFolder } from '../support/helpers.js';
-import { installed, run } from '../support/trials.js';
+import { installed } from '../support/trials.js';
 
-const { describe, expect, onTestFinished, test } = vitest;
+const { describe, expect, test } = vitest;
 const load = (path) => import(pathToFileURL(installed(path)).href);
 const suite = await load('@keyv/test-suite/dist/index.js');
 const { Keyv: Keyv6 } = await load('keyv6/dist/index.mjs');
@@ -40,28 +36,4 @@ test('Keyv 6 keeps lifetimes, namespaces and the results of many keys', async ()
   for await (const entry of one.iterator()) seen.push(entry);
   await other.clear();
   expect([seen, [...cache.keys()].toSorted()]).toEqual([[['k', { n: 1 }]], ['a::k', 'own']]);
-});
-
-async function freePort() {
-  const server = createServer().listen(0, '127.0.0.1');
-  await once(server, 'listening');
-  const { port } = server.address();
-  await once(server.close(), 'close');
-  return port;
-}
-
-test('two processes have a SharedCache each in front of one Redis', async () => {
-  const port = await freePort();
-  const redis = spawn('redis-server', ['--bind', '127.0.0.1', '--port', port, '--save', '', '--dir', tempFolder()]);
-  const closed = once(redis, 'close');
-  onTestFinished(() => (redis.kill(), closed));
-  await Promise.race([
-    closed,
-    new Promise((resolve) => redis.stdout.on('data', (text) => /Ready to accept/.test(text) && resolve())),
-  ]);
-  expect(redis.exitCode).toBeNull();
-  expect(await run(root, process.execPath, 'build/examples/two-tiers/main.js', `redis://127.0.0.1:${port}`)).toBe(
-    'Process A, worker 1: computed\nProcess A, worker 2: from the SharedCache\n' +
-      'Process B, worker 1: from Redis\nProcess B, worker 2: from the SharedCache\n',
-  );
 });
