@@ -22,5 +22,6 @@ install node20 nodejs=20.19
 install node22 nodejs=22
 install node24 nodejs=24
 install node26 nodejs=26
+install valkey valkey-server=9
 # Node 24 crashes under Wine 8.
 install node-windows --platform win-64 nodejs=22
