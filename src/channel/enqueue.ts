@@ -17,6 +17,8 @@ export interface OutgoingMessage {
   readonly kind: number;
   /** The pool object that holds the copy of `bytes`, until it is appended or discarded. */
   draft: ObjectNumber;
+  /** By how many bytes the draft is longer than `bytes`. */
+  padding: number;
   /** Whether messages seem to have stopped leaving the channel, for example because the sender's wait timed out. */
   isStalled: boolean;
 }
@@ -58,6 +60,8 @@ function tryEnqueue(queue: Queue, outgoing: OutgoingMessage): Sent {
   outgoing.draft = queue.objects.draft(reservation, outgoing.bytes);
   // A thread that was short of memory has taken the reserved slot, so start again.
   if (outgoing.draft === 0) return tryEnqueue(queue, outgoing);
+  const { length } = outgoing.bytes;
+  outgoing.padding = reservation === length ? 0 : queue.objects.sizeOf(outgoing.draft) - length;
   const sent = queue.locks.hold(Control.SendLock, append, outgoing);
   if (sent !== Sent.Yes) {
     queue.objects.discard(outgoing.draft);
@@ -112,7 +116,7 @@ function reclaimMemory(queue: Queue, outgoing: OutgoingMessage): boolean {
 }
 
 /** Publishes the draft and puts it at the tail of the ring buffer. The caller holds the send lock. */
-function append(queue: Queue, { bytes, draft, kind }: OutgoingMessage): Sent {
+function append(queue: Queue, { draft, kind, padding }: OutgoingMessage): Sent {
   const { words, objects } = queue;
   if (words[Control.Closed] !== 0) return Sent.Closed;
   if (isAtLimit(queue, words[Control.SeenFinished])) {
@@ -123,7 +127,6 @@ function append(queue: Queue, { bytes, draft, kind }: OutgoingMessage): Sent {
   const tail = words[Control.Tail];
   const cell = queue.cell(tail);
   words[cell + Cell.Object] = draft;
-  const padding = objects.sizeOf(draft) - bytes.length;
   words[cell + Cell.Tag] = objects.generationOf(draft) | (padding << Padding.Shift) | kind;
   // If the thread dies between this store and the commit, `repairTail` frees the object.
   words[Control.Publishing] = tail + 1;

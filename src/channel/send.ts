@@ -21,7 +21,7 @@ function toOutgoing({ pool }: Queue, message: Bytes | string): OutgoingMessage {
     ? sharedText().encode(message)
     : toBytes('A message that is not a string (see JSON.stringify)', message);
   if (bytes.length > limit) throw tooLarge(pool.name, bytes.length, limit);
-  return { bytes, kind: isText ? Tag.IsText : 0, draft: 0, isStalled: false };
+  return { bytes, kind: isText ? Tag.IsText : 0, draft: 0, padding: 0, isStalled: false };
 }
 
 function tooLarge(name: string, size: number, limit: number): ZsmallocError {
