@@ -20,6 +20,7 @@ const WORKLOADS: Record<string, () => Promise<Workload>> = {
   'hand-over': async () => (await import('./workloads/hand-over.js')).handOver,
   'round-trip': async () => (await import('./workloads/hand-over.js')).rally,
   backlog: async () => (await import('./workloads/hand-over.js')).backlog,
+  'job-queue': async () => (await import('./workloads/job-queue.js')).jobQueue,
   large: async () => (await import('./workloads/documents.js')).large,
   scopes: async () => (await import('./workloads/documents.js')).scopes,
   piscina: async () => (await import('./workloads/documents.js')).roundTrips,
