@@ -1,25 +1,16 @@
-// A pool of workers that loses no job when one of them is killed.
+// Workers that give up a job which keeps killing them, and lose no other.
 import { Worker } from 'node:worker_threads';
 import { Channel } from 'zsmalloc/channel';
 
-const jobs = Channel.create({ capacity: 2 ** 20, maxMessages: 16 });
-const results = Channel.create({ capacity: 2 ** 20 });
+export type Job = { id: number; isPoison: boolean };
+const jobs = Channel.create<Job>({ capacity: 2 ** 20, encoding: 'json' });
+const results = Channel.create<number>({ capacity: 2 ** 20, encoding: 'json' });
 const workerData = { jobs: jobs.buffer, results: results.buffer };
-const workers = [1, 2, 3].map(() => new Worker(new URL('./worker.js', import.meta.url), { workerData }));
+const start = (): Worker => new Worker(new URL('./worker.js', import.meta.url), { workerData }).on('exit', onExit);
+const onExit = (): unknown => (jobs.pending > 0 ? start() : results.close());
 
-async function feed(): Promise<void> {
-  for (let number = 1; number <= 200; number++) await jobs.send(String(number));
-  jobs.close();
-}
-
-const fed = feed();
-// A job can be done twice, if its worker dies between sending the result and returning.
-const squares = new Map<number, number>();
-for await (const result of results) {
-  const [number, square] = String(result).split(' ').map(Number);
-  squares.set(number, square);
-  if (squares.size === 50) await workers[0].terminate();
-  if (squares.size === 200) break;
-}
-await fed;
-console.log(`${squares.size} jobs are done, and one worker was killed.`);
+for (let i = 0; i < 3; i++) start();
+for (let id = 1; id <= 200; id++) void jobs.send({ id, isPoison: id === 50 });
+const done = new Set<number>(); // A job whose worker dies may be done twice.
+await Promise.all([jobs.end(), results.consume((id) => done.add(id))]);
+console.log(`${done.size} jobs are done.`);

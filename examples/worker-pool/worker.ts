@@ -1,11 +1,11 @@
+import { writeSync } from 'node:fs';
 import { workerData } from 'node:worker_threads';
 import { Channel } from 'zsmalloc/channel';
+import type { Job } from './main.js';
 
-const results = Channel.attach(workerData.results);
-
-// A job leaves the channel only when this function has returned. The loop ends once all jobs are done.
-Channel.attach(workerData.jobs).consumeSync((job, attempt) => {
-  if (attempt > 3) return console.error(`Giving up on job ${job}.`);
-  for (const end = performance.now() + 2; performance.now() < end;);
-  results.sendSync(`${job} ${Number(job) ** 2}`);
-});
+const results = Channel.attach<number>(workerData.results, { encoding: 'json' });
+await Channel.attach<Job>(workerData.jobs, { encoding: 'json' }).consume(
+  (job) => (job.isPoison ? process.exit(1) : results.send(job.id)),
+  // The job leaves once onGiveUp returns, so the log is written synchronously.
+  { concurrency: 8, maxAttempts: 3, onGiveUp: (job) => writeSync(1, `Dead letter: ${JSON.stringify(job)}\n`) },
+);

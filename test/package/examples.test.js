@@ -10,7 +10,7 @@ const outputOf = (name) => execFileSync(process.execPath, [mainOf(name)], { cwd:
 
 test.each([
   ['piscina', /^\d\d indexed, [1-8] aborted, 0 objects left.\n$/],
-  ['worker-pool', /^200 jobs are done, and one worker was killed.\n$/],
+  ['worker-pool', /^Dead letter: \{"id":50,"isPoison":true\}\n199 jobs are done.\n$/],
   ['comlink', /^desserts\n$/],
 ])('the %s example', (name, output) => {
   expect(outputOf(name)).toMatch(output);
