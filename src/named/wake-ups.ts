@@ -7,7 +7,7 @@
  */
 import { Header } from '../layout/words.js';
 import type { Waker } from '../platform/clock.js';
-import { attempt } from '../platform/host.js';
+import { attempt, builtin } from '../platform/host.js';
 import { fs, pathOfDescriptor } from './descriptors.js';
 import { Errno, loadLibc } from './libc.js';
 
@@ -17,6 +17,8 @@ const FUTEX_WAKE = 1n;
 const MOST_IDLE_EVENTS = 64;
 /** After the system has refused a watch, so many waits poll before it is asked again. */
 const WAITS_UNTIL_RETRY = 64;
+/** Bun drops an event that follows another within 2 ms. So after each event there, listeners look again after these pauses. */
+const RECHECK_PAUSES_MS: readonly number[] = [1, 1, 2];
 
 export class FileWaker implements Waker {
   readonly #address: bigint;
@@ -24,6 +26,7 @@ export class FileWaker implements Waker {
   #descriptor: number | undefined;
   readonly #listeners: Set<() => void> = new Set();
   #watcher: import('node:fs').FSWatcher | undefined;
+  #recheck: NodeJS.Timeout | undefined;
   #idleEvents: number = 0;
   #waitsUntilRetry: number = 0;
 
@@ -32,9 +35,8 @@ export class FileWaker implements Waker {
     this.#descriptor = descriptor;
   }
 
-  /** Bun drops an event that follows another within a millisecond. */
   get mayMissEvents(): boolean {
-    return this.#watcher === undefined || process.versions.bun !== undefined;
+    return this.#watcher === undefined;
   }
 
   wait(byte: number, value: number, ms: number): boolean {
@@ -90,6 +92,15 @@ export class FileWaker implements Waker {
     // Deno forgets the `unref` once it has delivered an event, and would keep the process alive.
     if (process.versions.deno !== undefined) void Promise.resolve().then(() => this.#watcher?.unref());
     if (this.#listeners.size === 0 && ++this.#idleEvents >= MOST_IDLE_EVENTS) this.#unwatch();
+    this.#callListeners(0);
+  }
+
+  #callListeners(rechecks: number): void {
+    if (process.versions.bun !== undefined && rechecks < RECHECK_PAUSES_MS.length) {
+      const timers = builtin('timers');
+      timers?.clearTimeout(this.#recheck);
+      this.#recheck = timers?.setTimeout(() => this.#callListeners(rechecks + 1), RECHECK_PAUSES_MS[rechecks]).unref();
+    }
     // A listener may add another, which has just looked at its word and need not be called.
     for (const listener of Array.from(this.#listeners)) listener();
   }
