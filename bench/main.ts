@@ -48,6 +48,7 @@ const WORKLOADS: Record<string, () => Promise<Workload>> = {
   'mass-expiry': async () => (await import('./workloads/full-cache.js')).massExpiry,
   'hit-rate': async () => (await import('./workloads/hits.js')).hitRate,
   loading: async () => (await import('./workloads/loading.js')).loading,
+  processes: async () => (await import('./workloads/processes.js')).processes,
   codec: async () => (await import('./workloads/codec.js')).codec,
 };
 
