@@ -49,6 +49,7 @@ const WORKLOADS: Record<string, () => Promise<Workload>> = {
   'hit-rate': async () => (await import('./workloads/hits.js')).hitRate,
   loading: async () => (await import('./workloads/loading.js')).loading,
   processes: async () => (await import('./workloads/processes.js')).processes,
+  'wake-up': async () => (await import('./workloads/wake-up.js')).wakeUp,
   codec: async () => (await import('./workloads/codec.js')).codec,
 };
 
