@@ -14,6 +14,7 @@ const LIBRARY: Record<string, string> = {
   index: 'src/index',
   cache: 'src/cache/index',
   channel: 'src/channel/index',
+  values: 'src/values/index',
   keyv: 'src/keyv/index',
   redis: 'src/redis/index',
   compactor: 'src/compactor/index',
@@ -71,7 +72,7 @@ const noBlanks: Plugin = {
 async function bundle(entries: Record<string, string>, output: OutputOptions): Promise<void> {
   const build = await rollup({
     input: Object.fromEntries(Object.entries(entries).map(([name, path]) => [name, `dist/${path}.js`])),
-    external: (id: string): boolean => /^(node:.*|comlink|piscina)$/.test(id),
+    external: (id: string): boolean => /^(node:.*|comlink|msgpackr\/.*|piscina)$/.test(id),
     plugins: [flatPaths, noComments, noBlanks],
     onwarn: ({ message }): never => {
       throw new Error(message);

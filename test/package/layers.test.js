@@ -33,6 +33,7 @@ const MAY_IMPORT = {
   'channel/': `${STRUCTURE} encodings/`,
   'encodings/': 'errors.js arguments.js',
   'compactor/': `${POOL} pool/`,
+  'values/': `${POOL} pool/ extension/index.js`,
   'extension/': `${POOL} pool/`,
   'index.': `${POOL} pool/`,
   'pool/': POOL,
