@@ -7,6 +7,7 @@ const ENTRIES = {
   zsmalloc: 'index',
   'zsmalloc/cache': 'cache/index',
   'zsmalloc/channel': 'channel/index',
+  'zsmalloc/values': 'values/index',
   'zsmalloc/keyv': 'keyv/index',
   'zsmalloc/redis': 'redis/index',
   'zsmalloc/compactor': 'compactor/index',
@@ -18,8 +19,16 @@ function declarations() {
   const files = readdirSync(join(root, 'dist/src'), { recursive: true }).filter((file) =>
     /^(?!cli|extension).*\.d\.ts$/.test(file),
   );
-  const pattern = /^export (?:declare )?(?:class|function|interface|type) (\w+).*?$(?=\n[a-z]|\n?(?![^]))/gms;
-  return new Map(files.flatMap((file) => [...read(file).matchAll(pattern)].map(([text, name]) => [name, text.trim()])));
+  const pattern = /^export (?:declare )?(?:class|const|function|interface|type) (\w+).*?$(?=\n[a-z]|\n?(?![^]))/gms;
+  // `values/` comes last, so that its `release` wins over the heap's. A file's overloads of one name are joined.
+  const ordered = files.toSorted((one, other) => one.startsWith('values') - other.startsWith('values'));
+  return new Map(
+    ordered.flatMap((file) => {
+      const found = [...read(file).matchAll(pattern)];
+      const textOf = (name) => found.filter((match) => match[1] === name).map(([text]) => text.trim());
+      return found.map(([, name]) => [name, textOf(name).join('\n')]);
+    }),
+  );
 }
 
 // Each name here is a promise to users. After a change that is meant, run `npx vitest run public-types -u`.
