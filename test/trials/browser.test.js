@@ -42,6 +42,10 @@ test('the pool, the compactor, the channel and the cache work across web workers
   expect(await trial('selfCheck')).toEqual({ pagesUsed: 0, threads: 1 });
 });
 
+test('a web worker borrows a value, and the main thread waits for the memory of one that is terminated', async () => {
+  expect(await trial('values')).toEqual({ refusals: ['value.body', 'value.port'], depth: 1000, pagesUsed: 0 });
+});
+
 test('the main thread waits for a contended lock without Atomics.wait', async () => {
   expect(await trial('contention')).toEqual({ size: 512, waits: 0, waited: true });
 });
@@ -78,6 +82,12 @@ test('without cross-origin isolation the import works, and create names the two 
   expect(await trial('create', {})).toMatch(
     /^ERR_ZS_UNSUPPORTED .*Cross-Origin-Opener-Policy.*Cross-Origin-Embedder-Policy/,
   );
+});
+
+test("values load under Vite's development server", async () => {
+  const server = await createServer({ ...project, server: { ...loopback, headers: ISOLATING_HEADERS } });
+  const page = await open(await server.listen(), 'values.html');
+  expect(await page.evaluate('globalThis.outcome')).toBe('1,2,3');
 });
 
 test("the compactor starts under Vite's development server too", async () => {
