@@ -1,46 +1,36 @@
-// A piscina pipeline that passes handles in place of documents. Every fifth task is aborted, which kills its thread.
-import { readdirSync, readFileSync } from 'node:fs';
-import { join } from 'node:path';
+// Blurs images in bands, on all cores. Each image is copied once, however many tasks read it.
 import { Piscina } from 'piscina';
-import { type Handle, Pool } from 'zsmalloc';
+import { Pool } from 'zsmalloc';
+import { shareAsync } from 'zsmalloc/values';
+import { blur, type Image } from './blur.js';
 import type { Task } from './worker.js';
 
-const pool = Pool.create({ capacity: 256 * 2 ** 20, maxObjectSize: 8 * 2 ** 20 });
-const piscina = new Piscina<Task, Handle>({ filename: new URL('./worker.js', import.meta.url).href });
+const BANDS = 8;
 
-async function index(document: Uint8Array, signal: AbortSignal): Promise<string> {
-  // On leaving, this frees the input, the result, and whatever an aborted worker had allocated.
-  using scope = pool.openScope();
-  const task: Task = { buffer: pool.buffer, scope: scope.id, input: scope.put(document) };
-  return pool.readString(await piscina.run(task, { signal }));
+// It holds three of these images. The others wait for their turn.
+const pool = Pool.create({ capacity: 8 * 2 ** 20, maxObjectSize: 8 * 2 ** 20 });
+const piscina = new Piscina<Task, Uint8Array>({ filename: new URL('./worker.js', import.meta.url).href });
+
+async function blurInBands(original: Image): Promise<Buffer> {
+  // This releases the image at the end of the function, even if a task fails or is aborted.
+  using image = await shareAsync(pool, original);
+  const edge = (i: number): number => Math.round((i * original.height) / BANDS);
+  const bands = Array.from({ length: BANDS }, (_, i) => ({ top: edge(i), bottom: edge(i + 1) }));
+  return Buffer.concat(await Promise.all(bands.map((band) => piscina.run({ image, band }))));
 }
 
-/** Text files of 50 KB to 2 MB, from the folder that is named or else from `node_modules`. */
-function* documents(folder: string = process.argv[2] ?? 'node_modules'): Generator<Buffer> {
-  for (const entry of readdirSync(folder, { withFileTypes: true })) {
-    if (entry.isDirectory()) yield* documents(join(folder, entry.name));
-    const bytes = entry.isFile() && /\.(md|txt|json|d\.ts)$/.test(entry.name) && readFileSync(join(folder, entry.name));
-    if (bytes && bytes.length >= 50_000 && bytes.length <= 2_000_000) yield bytes;
-  }
+/** Concentric rings, standing for a decoded frame of video. */
+function drawFrame(frame: number, width: number = 1920, height: number = 1080): Image {
+  const pixels = new Uint8Array(width * height);
+  for (let i = 0; i < pixels.length; i++) pixels[i] = ((i % width) ** 2 + Math.floor(i / width) ** 2) / (frame + 8);
+  return { width, height, pixels };
 }
 
-const waiting = documents();
-const counts = { started: 0, indexed: 0, aborted: 0 };
-
-async function lane(): Promise<void> {
-  for (let next = waiting.next(); !next.done && counts.started < 40; next = waiting.next()) {
-    const abort = new AbortController();
-    if (++counts.started % 5 === 0) setTimeout(() => abort.abort(), 2);
-    try {
-      await index(next.value, abort.signal);
-      counts.indexed++;
-    } catch (error) {
-      if (!abort.signal.aborted) throw error;
-      counts.aborted++;
-    }
-  }
-}
-
-await Promise.all(Array.from({ length: piscina.maxThreads }, lane));
+const frames = Array.from({ length: 6 }, (_, frame) => drawFrame(frame));
+const results = await Promise.all(frames.map(blurInBands));
 await piscina.destroy();
-console.log(`${counts.indexed} indexed, ${counts.aborted} aborted, ${pool.stats().objects} objects left.`);
+
+const right = frames.filter((frame, i) => results[i].equals(blur(frame, { top: 0, bottom: frame.height })));
+console.log(
+  `${right.length} of ${frames.length} images match one thread's result, and ${pool.stats().objects} are left in the pool.`,
+);

@@ -1,16 +1,12 @@
-import { type Handle, Pool } from 'zsmalloc';
+// Blurs one band of an image, which it reads where the main thread has put it.
+import { move } from 'piscina';
+import { borrow, type Shared } from 'zsmalloc/values';
+import { type Band, blur, type Image } from './blur.js';
 
 export interface Task {
-  buffer: SharedArrayBuffer;
-  scope: number;
-  input: Handle;
+  image: Shared<Image>;
+  band: Band;
 }
 
-/** Counts a document's words. */
-export default function countWords({ buffer, scope, input }: Task): Handle {
-  // Cheap after the first time in each thread.
-  const pool = Pool.attach(buffer);
-  const counts = new Map<string, number>();
-  for (const [word] of pool.readString(input).matchAll(/\p{L}+/gu)) counts.set(word, (counts.get(word) ?? 0) + 1);
-  return pool.joinScope(scope).put(JSON.stringify([...counts]));
-}
+// The result is new and has one reader, so it is transferred.
+export default ({ image, band }: Task): unknown => move(borrow(image, (lent) => blur(lent, band)));

@@ -9,9 +9,9 @@ const mainOf = (name) => join(root, 'build/examples', name, 'main.js');
 const outputOf = (name) => execFileSync(process.execPath, [mainOf(name)], { cwd: root, encoding: 'utf8' });
 
 test.each([
-  ['piscina', /^\d\d indexed, [1-8] aborted, 0 objects left.\n$/],
+  ['piscina', /^6 of 6 images match one thread's result, and 0 are left in the pool.\n$/],
   ['worker-pool', /^Dead letter: \{"id":50,"isPoison":true\}\n199 jobs are done.\n$/],
-  ['comlink', /^desserts\n$/],
+  ['comlink', /^3 workers share 10 MiB of vectors, and found 7, 1234, 5000, 12345, 19999.\n$/],
 ])('the %s example', (name, output) => {
   expect(outputOf(name)).toMatch(output);
 });
