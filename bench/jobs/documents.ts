@@ -1,5 +1,4 @@
-/** Large objects and scopes, on one thread, and as piscina's tasks. */
-import { move } from 'piscina';
+/** Large objects and scopes, on one thread. */
 import { type Handle, Pool } from 'zsmalloc';
 import type { Chunk } from '../harness/crew.js';
 
@@ -28,32 +27,4 @@ export function allocateMany(way: 'zsmalloc, in a scope' | 'zsmalloc, malloc and
     return handles.length;
   };
   return way === 'zsmalloc, in a scope' ? scoped : plain;
-}
-
-export interface Task {
-  /** Whether the result is as large as the input, or a number. */
-  readonly echoes: boolean;
-  readonly input: Handle | Uint8Array<ArrayBuffer>;
-  readonly buffer?: SharedArrayBuffer;
-  readonly scope?: number;
-  readonly transfers?: boolean;
-}
-
-/** Touches each cache line, and does no more, so that what is measured is the passing. */
-function glance(bytes: Uint8Array): number {
-  let sum = 0;
-  for (let i = 0; i < bytes.length; i += 64) sum += bytes[i];
-  return sum;
-}
-
-export default function runTask({ echoes, input, buffer, scope, transfers }: Task): unknown {
-  if (typeof input !== 'number') {
-    const sum = glance(input);
-    return !echoes ? sum : transfers ? move(input.slice()) : input.slice();
-  }
-  const pool = Pool.attach(buffer as SharedArrayBuffer);
-  return pool.withMapped(input, 'ro', (view): number => {
-    const sum = glance(view);
-    return echoes ? pool.joinScope(scope as number).put(view) : sum;
-  });
 }
