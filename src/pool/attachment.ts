@@ -129,10 +129,13 @@ export function detach(attachment: Attachment): void {
   // This is outside the `try`, because the user must hear of a failure to write a mapping's private copy back.
   for (const mapping of mappings) close(heap, mapping);
   try {
-    guard(heap, closeOwnScopes, enter(heap), undefined);
-    if (flushCache(enter(heap)).unfinished === 0) phase = Phase.Vacant;
+    // A destroyed pool has nothing to give back to, and `enter` would let go of its memory before the views are saved.
+    if (!isDestroyed(heap)) {
+      guard(heap, closeOwnScopes, enter(heap), undefined);
+      if (flushCache(enter(heap)).unfinished === 0) phase = Phase.Vacant;
+    }
   } catch {
-    // A lock timed out, or the pool is destroyed. The thread slot is left as `Dead`, so another thread finishes the
+    // A lock timed out, or the pool has just been destroyed. The thread slot is left as `Dead`, so another thread finishes the
     // work.
   }
   if (!heap.hasLeft) leaveThreadSlot(heap.threads, heap.threadSlot, phase);

@@ -73,6 +73,14 @@ describe.runIf(hasNames)('open', () => {
     expect(view.fill(1)[0]).toBe(1);
   });
 
+  test.each(['detach', 'destroy'])("a consumer's bytes survive a %s in its function", (way) => {
+    const channel = Channel.open('x', { directory: memoryFolder(), capacity: MiB });
+    channel.sendSync(Uint8Array.of(7, 7));
+    const seen = [];
+    expect(codeOf(() => channel.consumeSync((bytes) => (channel[way](), seen.push(...bytes))))).toBe('ERR_ZS_CLOSED');
+    expect(seen).toEqual([7, 7]);
+  });
+
   test('bad names and options are refused, and nothing is made', () => {
     const directory = memoryFolder();
     const names = ['', '.x', '-x', '../x', 'a/b', 'a b', 'x\n', 'é', 'x'.repeat(129), 5, undefined];
