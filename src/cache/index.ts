@@ -7,9 +7,12 @@ export type {
   Codec,
   EncodingOption,
   FetchOptions,
+  LoadContext,
+  LoadOptions,
   Namespace,
   NamespaceOptions,
   Signal,
+  TimedNamespace,
 } from './namespace/types.js';
 export type { SnapshotSource, SnapshotStream } from './snapshot/source-types.js';
 export { type OpenOptions, type Pool, SharedCache } from './shared-cache.js';

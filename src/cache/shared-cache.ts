@@ -26,8 +26,8 @@ import { planCache } from './table/plan.js';
 import { sweepIndex } from './table/repair.js';
 import { CACHE } from './table/words.js';
 import { Operations, expiryAfter } from './operations/operations.js';
-import { giveUpAllLoads, giveUpLoads } from './namespace/fetch.js';
-import type { Namespace, NamespaceOptions } from './namespace/types.js';
+import { giveUpAllLoads, giveUpLoads } from './namespace/shared-wait.js';
+import type { Namespace, NamespaceOptions, TimedNamespace } from './namespace/types.js';
 import { NamespaceView } from './namespace/namespace.js';
 import type { SnapshotSource } from './snapshot/source-types.js';
 import { dump, load } from './snapshot/dump-load.js';
@@ -179,6 +179,18 @@ export class SharedCache {
     return this.entries();
   }
 
+  /** A view of strings, whose loads have a time limit. */
+  namespace<T extends string = string>(
+    prefix: string,
+    options: NamespaceOptions<string> & { encoding: 'string'; timeoutMs: number },
+  ): TimedNamespace<T>;
+  /** A view of bytes, whose loads have a time limit. */
+  namespace<T extends Uint8Array = Uint8Array>(
+    prefix: string,
+    options: NamespaceOptions<Uint8Array> & { encoding: 'bytes'; timeoutMs: number },
+  ): TimedNamespace<T & Uint8Array<ArrayBuffer>, T>;
+  /** A view of values of a type, whose loads have a time limit. */
+  namespace<T = unknown>(prefix: string, options: NamespaceOptions<T> & { timeoutMs: number }): TimedNamespace<T>;
   /** A view of the keys behind `prefix` that stores strings, and has `fetch`. */
   namespace<T extends string = string>(
     prefix: string,

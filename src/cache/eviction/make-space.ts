@@ -5,7 +5,7 @@
 import { NO_RESERVATION, type Reservation } from '../../extension/index.js';
 import { recoverOthers } from '../table/repair.js';
 import type { Table } from '../table/table.js';
-import { expireSome } from './remove-expired.js';
+import { expireSome, removeStale } from './remove-expired.js';
 import { evict } from './victims.js';
 
 /** A full cache looks this often for dead threads, whose drafts would otherwise cost it entries. */
@@ -63,7 +63,7 @@ export function makeSpace(table: Table, bytes: number): boolean {
   const done =
     recoverDeadThreads(table) ||
     expireSome(table) > 0 ||
-    (table.settings.evicts ? evict(table, bytes) > 0 : expireSome(table, Infinity) > 0);
+    (table.settings.evicts ? evict(table, bytes) > 0 : expireSome(table, Infinity) > 0 || removeStale(table));
   table.space.trimCache();
   return done;
 }

@@ -1,8 +1,9 @@
 /** Removes expired records, at a cost that follows how many there are. The caller holds no lock. */
 import { expire } from '../table/buckets.js';
 import { earliestOf, findDueStripe, rootDeadline, stripeDeadlineAt } from '../table/deadline-tree.js';
+import { deadlineOf, isStale, keepAsStale } from '../table/stale.js';
 import { earlier, type Table } from '../table/table.js';
-import { Deadlines } from '../table/words.js';
+import { Deadlines, Stripe } from '../table/words.js';
 
 /**
  * A write looks at no more than this many groups of buckets. That keeps up with expiry unless writes become far rarer.
@@ -48,7 +49,7 @@ function sweepGroups(table: Table, sweep: Sweep): void {
   deadlines[stripeDeadlineAt(table, sweep.stripe)] = earliestOf(deadlines, first, count);
 }
 
-/** Removes a group's expired records, and returns the earliest expiry of the others. */
+/** Removes a group's expired records, or marks them as stale. Returns the earliest deadline of those that stay. */
 function sweepGroup(table: Table, group: number, sweep: Sweep): number {
   const first = group << Deadlines.GroupShift;
   const end = (group + 1) << Deadlines.GroupShift;
@@ -63,9 +64,9 @@ function sweepGroup(table: Table, group: number, sweep: Sweep): number {
   for (let bucket = first; bucket < end; bucket++) {
     for (let head = table.first(bucket), next = 0; head !== 0; head = next) {
       next = table.next(head);
-      const expiry = table.expiryOf(head);
-      if (expiry === 0 || expiry > sweep.now) {
-        earliest = earlier(earliest, expiry);
+      const deadline = deadlineOf(table, head);
+      if (deadline === 0 || deadline > sweep.now || keepAsStale(table, head, sweep.now)) {
+        earliest = earlier(earliest, deadlineOf(table, head));
       } else {
         expire(table, head);
         sweep.removed++;
@@ -73,4 +74,20 @@ function sweepGroup(table: Table, group: number, sweep: Sweep): number {
     }
   }
   return earliest;
+}
+
+/** Removes one stale record, for a cache that may not evict. Returns false if there is none. */
+export function removeStale(table: Table): boolean {
+  const { stripeCount } = table.layout;
+  for (let looked = 0; looked < stripeCount; looked++) {
+    const stripe = table.stripeAt((table.victimCursor = (table.victimCursor + 1) % stripeCount));
+    if (table.words[stripe + Stripe.StaleCount] > 0 && table.locks.hold(stripe, removeFirstStale, stripe)) return true;
+  }
+  return false;
+}
+
+function removeFirstStale(table: Table, stripe: number): boolean {
+  const head = table.headsOf(stripe).find((each) => isStale(table, each));
+  if (head !== undefined) expire(table, head);
+  return head !== undefined;
 }

@@ -3,6 +3,7 @@ import type { ObjectNumber } from '../../extension/index.js';
 import { isLinked, Removal, remove } from '../table/buckets.js';
 import { recordBytes } from '../table/pieces.js';
 import { nextProbationVictim } from '../table/eviction-policy.js';
+import { isStale } from '../table/stale.js';
 import type { Table } from '../table/table.js';
 import { Stripe, Tag, Top } from '../table/words.js';
 
@@ -78,8 +79,10 @@ function evictLinked(
   // The node was read with no lock, so it may be another record's by now.
   if (!isLinked(table, hash, head)) return 0;
   const bytes = recordBytes(table, head);
+  // A stale record has already been counted as an expiration.
+  const wasStale = isStale(table, head);
   remove(table, head, reason);
-  table.add(table.stripeOf(hash) + Stripe.Evictions, 1);
+  if (!wasStale) table.add(table.stripeOf(hash) + Stripe.Evictions, 1);
   return bytes;
 }
 

@@ -4,22 +4,31 @@ import { show, ZsmallocError } from '../../errors.js';
 import { yieldToEventLoop } from '../../platform/clock.js';
 import { loadOnce } from '../../platform/order.js';
 import { textOf } from '../../platform/text.js';
+import type { StaleHit } from '../operations/claims.js';
 import { Found } from '../operations/read.js';
 import { Outcome } from '../operations/write.js';
 import { checkKey, toPrefix } from '../records/key.js';
 import type { CacheRecord } from '../records/record.js';
-import { type SetOptions, toTtl, ttlOf } from '../table/options.js';
+import { type SetOptions, ttlOf } from '../table/options.js';
 import { Top } from '../table/words.js';
 import { type Operations, expiryAfter } from '../operations/operations.js';
 import { decode, encode, type Encoding, toEncodings } from '../../encodings/encodings.js';
-import { AGAIN, type FetchCall, readOrLoad } from './fetch.js';
+import { LOAD_OPTIONS, type LoadSettings, toLoadSettings } from './fetch-options.js';
+import { readOrLoad } from './fetch.js';
 import { LocalCopies } from './local-copies.js';
-import type { FetchOptions, Namespace, NamespaceOptions } from './types.js';
+import { type Encoded, type FetchCall, runLoad } from './run-load.js';
+import { AGAIN } from './shared-wait.js';
+import type { FetchOptions, LoadContext, Namespace, NamespaceOptions } from './types.js';
+
+const NAMESPACE_OPTIONS = ['encoding', 'localEntries', ...LOAD_OPTIONS] as const;
+const FETCH_OPTIONS = ['signal', ...LOAD_OPTIONS] as const;
+
+type Load<R> = (key: string, context: LoadContext) => R | PromiseLike<R>;
 
 export class NamespaceView<T> implements Namespace<T> {
   readonly #operations: Operations;
   readonly #prefix: string;
-  readonly #ttlMs: number;
+  readonly #settings: LoadSettings;
   /**
    * The first encoding is for values that only one caller sees. The second is for those of `get` and `fetch`, which may
    * be shared.
@@ -31,13 +40,14 @@ export class NamespaceView<T> implements Namespace<T> {
   readonly #loaded: WeakMap<Uint8Array, T> = new WeakMap();
 
   constructor(operations: Operations, prefix: string, userOptions: NamespaceOptions<T>) {
-    const options = toOptions(userOptions, ['encoding', 'ttlMs', 'localEntries']);
+    const options = toOptions(userOptions, NAMESPACE_OPTIONS);
     const localEntries = toInteger('localEntries', orDefault(options.localEntries, 0), 0, 2 ** 23);
     const [privateEncoding, shared] = toEncodings<T>(options.encoding);
     checkKey(toPrefix(prefix));
     this.#operations = operations;
     this.#prefix = prefix;
-    this.#ttlMs = toTtl(options.ttlMs, operations.table.settings.ttlMs);
+    const { ttlMs } = operations.table.settings;
+    this.#settings = toLoadSettings(options, { ttlMs, staleMs: 0, onStaleError: undefined, timeoutMs: undefined });
     this.#privateEncoding = privateEncoding;
     this.#readEncoding = localEntries > 0 ? shared : privateEncoding;
     this.#copies = localEntries > 0 ? new LocalCopies(operations.table, localEntries) : undefined;
@@ -50,17 +60,17 @@ export class NamespaceView<T> implements Namespace<T> {
   }
 
   set(key: string, value: T, options?: SetOptions): this {
-    const ttlMs = ttlOf(options, this.#ttlMs);
+    const ttlMs = ttlOf(options, this.#settings.ttlMs);
     const fullKey = this.#fullKey(key);
     const encoded = encode(this.#privateEncoding, fullKey, value);
-    this.#operations.set(fullKey, encoded, expiryAfter(ttlMs));
+    this.#operations.set(fullKey, encoded, expiryAfter(ttlMs), this.#settings.staleMs);
     return this;
   }
 
   async fetch<R extends T | undefined = T>(
     key: string,
-    load: (key: string) => R | PromiseLike<R>,
-    userOptions: FetchOptions = {},
+    load: Load<R>,
+    userOptions?: FetchOptions,
   ): Promise<T | Extract<R, undefined>> {
     const operations = this.#operations;
     const { table } = operations;
@@ -73,6 +83,7 @@ export class NamespaceView<T> implements Namespace<T> {
         const generationWraps = loadOnce(table.words, Top.GenerationWraps);
         const found = operations.readWithoutLock(call.key) ? Found.Record : readOrLoad(operations, call);
         if (found === Found.Record) return this.#decodeAndKeep(key, table.found, generationWraps);
+        if ('reload' in found) return this.#serveStale(key, call, found);
         const loaded = await found;
         if (loaded !== AGAIN) return (loaded && this.#decodeLoaded(call.key, loaded)) as T;
         toSignal(call.signal);
@@ -91,7 +102,7 @@ export class NamespaceView<T> implements Namespace<T> {
       const value = fn(old && this.#decode(this.#privateEncoding, fullKey, old));
       return value === undefined ? undefined : encode(this.#privateEncoding, fullKey, value);
     };
-    this.#operations.update(fullKey, next, ttlOf(options, this.#ttlMs));
+    this.#operations.update(fullKey, next, ttlOf(options, this.#settings.ttlMs), this.#settings.staleMs);
   }
 
   has(key: string): boolean {
@@ -125,27 +136,42 @@ export class NamespaceView<T> implements Namespace<T> {
     return map(pairs, ([fullKey, value]): [string, T] => [fullKey.slice(this.#prefix.length), value]);
   }
 
-  #toFetchCall(
-    key: string,
-    load: (key: string) => T | undefined | PromiseLike<T | undefined>,
-    userOptions: FetchOptions,
-  ): FetchCall {
-    const options = toOptions(userOptions, ['ttlMs', 'signal']);
+  #toFetchCall(key: string, load: Load<T | undefined>, userOptions: FetchOptions | undefined): FetchCall {
+    const options = userOptions === undefined ? undefined : toOptions(userOptions, FETCH_OPTIONS);
     const fullKey = this.#fullKey(key);
     toFunction('load', load);
     return {
       key: fullKey,
-      ttlMs: toTtl(options.ttlMs, this.#ttlMs),
-      signal: toSignal(options.signal),
+      settings: options === undefined ? this.#settings : toLoadSettings(options, this.#settings),
+      signal: toSignal(options?.signal),
       awaited: 0,
-      load: async (): Promise<Uint8Array<ArrayBuffer> | string | undefined> => {
-        const value = await load(key);
+      mayWait: true,
+      load: async (signal: AbortSignal | undefined): Promise<Encoded> => {
+        // Without `timeoutMs` there is no second argument, which a function may use for something else.
+        const value = await (signal === undefined
+          ? (load as (key: string) => T | undefined)(key)
+          : load(key, { signal }));
         if (value === undefined) return undefined;
         const encoded = encode(this.#privateEncoding, fullKey, value);
         // An encoder may use its buffer again before the next step runs.
         return typeof encoded === 'string' ? encoded : new Uint8Array(encoded);
       },
     };
+  }
+
+  /** Decodes the stale value in `table.found`, and starts its reload if that falls to this call. It keeps no local copy. */
+  #serveStale(key: string, call: FetchCall, { reload }: StaleHit): T {
+    try {
+      return this.#decode(this.#readEncoding, call.key, this.#operations.table.found);
+    } finally {
+      // The value is decoded first, because the load may call the cache and overwrite the record.
+      if (reload !== undefined) {
+        runLoad(this.#operations, call, reload, true)
+          .catch((error: unknown): unknown => call.settings.onStaleError?.(error, key))
+          // Nobody waits for a reload, so an error of `onStaleError` itself has nowhere to go.
+          .catch((): void => {});
+      }
+    }
   }
 
   #fullKey(key: string): string {

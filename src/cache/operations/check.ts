@@ -8,6 +8,7 @@ import { isNotedAbove, stripeDeadlineAt } from '../table/deadline-tree.js';
 import { isCountRight } from '../table/entry-count.js';
 import { copyRecordStart } from '../table/pieces.js';
 import { forEachLivePiece, sumRecords } from '../table/repair.js';
+import { deadlineOf, isStale } from '../table/stale.js';
 import { earlier, type Table } from '../table/table.js';
 import { Deadlines, Stripe, Tag, Top } from '../table/words.js';
 
@@ -54,13 +55,15 @@ function checkStripe(table: Table, stripe: number, live: readonly [ObjectNumber,
   if (keys.size !== heads.length) return 'a key has two entries';
   const { count, tally } = sumRecords(table, heads);
   if (table.words[stripe + Stripe.Count] !== count) return `a stripe does not count its ${count} entries`;
+  if (table.words[stripe + Stripe.StaleCount] !== heads.filter((head) => isStale(table, head)).length)
+    return 'a stripe has a wrong count of stale entries';
   if (JSON.stringify(tallyOfStripe(table, stripe)) !== JSON.stringify(tally))
     return "a stripe's sizes are not its entries'";
   const { deadlines } = table;
   const isBelow = (at: number, time: number): boolean => earlier(deadlines[at], time) === deadlines[at];
   const isInOrder = (head: ObjectNumber): boolean => {
     const group = table.bucketOf(table.hashOf(head)) >> Deadlines.GroupShift;
-    return isBelow(group, table.expiryOf(head)) && isBelow(stripeDeadlineAt(table, stripe), deadlines[group]);
+    return isBelow(group, deadlineOf(table, head)) && isBelow(stripeDeadlineAt(table, stripe), deadlines[group]);
   };
   const isNoted = heads.every(isInOrder) && table.locks.hold(Top.CountLock, isNotedAbove, stripe);
   return isNoted ? undefined : 'an entry expires before the earliest time that is noted';

@@ -12,20 +12,21 @@ import { advance, type Copy, copyRecords, type Cursor, listKeys, removeAll } fro
 import { type Sweep, sweepStripe } from '../eviction/remove-expired.js';
 import { keyOf } from '../records/key.js';
 import type { CacheRecord } from '../records/record.js';
-import { encodeValue, decodeString, decodeValue, toValueBytes, valueLength } from '../records/value.js';
+import { encodeValue, decodeString, decodeValue, staleWindowOf, toValueBytes, valueLength } from '../records/value.js';
 import { logClear } from '../table/clear-log.js';
 import { reclaimCredits } from '../table/entry-count.js';
 import { changeCount } from '../table/markers.js';
 import { repairAfterRecovery, repairAbandonedStripes, repairIndex } from '../table/repair.js';
 import { gatherSample, wantsSample } from '../table/dictionary-samples.js';
+import { countStale } from '../table/stale.js';
 import { Table } from '../table/table.js';
 
 /** An `update` gives up once its own function has changed the key this often. */
 const MOST_SELF_CHANGES = 100;
 
-/** When an entry that is stored now expires, or 0 for never. */
+/** When an entry that is stored now expires, or 0 for never. It is never negative, which would mean stale. */
 export function expiryAfter(ttlMs: number): number {
-  return ttlMs === Infinity ? 0 : Date.now() + ttlMs;
+  return ttlMs === Infinity ? 0 : Math.max(Number.MIN_VALUE, Date.now() + ttlMs);
 }
 
 /**
@@ -92,14 +93,14 @@ export class Operations {
     return text ?? this.#refuseValue();
   }
 
-  set(key: string, value: Bytes | string, expiry: number, expected?: Expected): Outcome {
+  set(key: string, value: Bytes | string, expiry: number, staleMs: number = 0, expected?: Expected): Outcome {
     const bytes = toValueBytes(value);
     if (wantsSample(this.table, bytes)) this.context.call(gatherSample, bytes);
-    return this.change(key, Action.Set, bytes, expiry, expected);
+    return this.change(key, Action.Set, bytes, expiry, staleMs, expected);
   }
 
   delete(key: string, expected?: Expected): Outcome {
-    return this.change(key, Action.Delete, undefined, 0, expected);
+    return this.change(key, Action.Delete, undefined, 0, 0, expected);
   }
 
   change(
@@ -107,13 +108,16 @@ export class Operations {
     action: Action,
     bytes: Uint8Array | undefined,
     expiry: number,
+    staleMs: number,
     expected: Expected | undefined,
   ): Outcome {
     const { table } = this;
     const record = table.writeKey(table.input, key, true);
     try {
-      if (bytes !== undefined) encodeValue(record, bytes, table);
-      if (bytes !== undefined) refuseOversize(table, record);
+      if (bytes !== undefined) {
+        encodeValue(record, bytes, table, staleMs > 0 && expiry !== 0 ? { expiry, staleMs } : undefined);
+        refuseOversize(table, record);
+      }
       const outcome = this.context.call(applyChange, { record, action, expiry, expected, head: 0 }, Outcome.Done);
       if (outcome >= Outcome.NoEntries) throw fullError(table, record, outcome);
       return outcome;
@@ -131,9 +135,9 @@ export class Operations {
    * Stores the value if the key is as expected, and returns whether it was. If it was not, a lack of space is no error,
    * since the value would not have been stored anyway.
    */
-  trySet(key: string, value: Bytes | string, expiry: number, expected: Expected): boolean {
+  trySet(key: string, value: Bytes | string, expiry: number, staleMs: number, expected: Expected): boolean {
     try {
-      return this.set(key, value, expiry, expected) !== Outcome.Conflict;
+      return this.set(key, value, expiry, staleMs, expected) !== Outcome.Conflict;
     } catch (error) {
       const lacksSpace = hasCode(error, 'ERR_ZS_TOO_LARGE') || hasCode(error, 'ERR_ZS_OUT_OF_MEMORY');
       if (lacksSpace && !this.withKey(key, isExpected, expected)) return false;
@@ -145,7 +149,12 @@ export class Operations {
    * Reads the key, calls `next`, and writes its result if the key is unchanged, or else starts again. `next` may run a
    * user's code.
    */
-  update(key: string, next: (old: CacheRecord | undefined) => Bytes | string | undefined, ttlMs: number): void {
+  update(
+    key: string,
+    next: (old: CacheRecord | undefined) => Bytes | string | undefined,
+    ttlMs: number,
+    staleMs: number = 0,
+  ): void {
     const { table } = this;
     const { found, input, ownChanges } = table;
     for (let selfChanges = 0; selfChanges < MOST_SELF_CHANGES;) {
@@ -156,6 +165,8 @@ export class Operations {
         claim: undefined,
         changes: seen,
       };
+      // An entry that exists keeps its stale window, as it keeps its expiry.
+      const window = isPresent ? (staleWindowOf(found) ?? { expiry: found.expiry, staleMs: 0 }) : undefined;
       const counter = input.hash & 63;
       const changes = ownChanges[counter];
       const value = next(isPresent ? found : undefined);
@@ -163,7 +174,7 @@ export class Operations {
       const isDone =
         value === undefined
           ? this.delete(key, expected) !== Outcome.Conflict
-          : this.trySet(key, value, expiryAfter(ttlMs), expected);
+          : this.trySet(key, value, window?.expiry ?? expiryAfter(ttlMs), window?.staleMs ?? staleMs, expected);
       if (isDone) return;
     }
     throw new ZsmallocError(
@@ -183,7 +194,7 @@ export class Operations {
     const sweep: Sweep = { now: Date.now(), groups: Infinity, removed: 0, stripe: 0 };
     this.run(repairAbandonedStripes, undefined);
     while (this.context.call(sweepStripe, sweep));
-    return this.context.call(reclaimCredits, undefined);
+    return Math.max(0, this.context.call(reclaimCredits, undefined) - countStale(this.table));
   }
 
   deletePrefix(prefix: string): number {

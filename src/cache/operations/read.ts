@@ -8,7 +8,7 @@
 import { Generation, type ObjectNumber } from '../../extension/index.js';
 import { hasKey } from '../records/key.js';
 import { type CacheRecord, Field } from '../records/record.js';
-import { decodeShortString, rawLength } from '../records/value.js';
+import { decodeShortString, rawLength, windowBytes } from '../records/value.js';
 import { find } from '../table/buckets.js';
 import { copyFlatValue, copyRecord } from '../table/pieces.js';
 import { recordUse } from '../table/eviction-policy.js';
@@ -76,8 +76,7 @@ function lookUp(table: Table, { key, into, target }: Query): Found | number {
   return Found.Record;
 }
 
-/** As `readForUpdate`, for a caller that holds the stripe's lock. */
-export function copyIfPresent(table: Table, { key, into }: Query): Found {
+function copyIfPresent(table: Table, { key, into }: Query): Found {
   const head = find(table, key);
   if (head === 0) return Found.Nothing;
   copyRecord(table, head, into);
@@ -141,14 +140,15 @@ function copyFromSlot(
   if (target !== undefined && contiguous === size) {
     const word = view.getInt32(start + Field.ValueWord, true);
     const length = rawLength(word);
-    const isRaw = length === size - key.length;
+    const offset = key.length + windowBytes(word);
+    const isRaw = length === size - offset;
     if (target === AS_TEXT) {
       const text = isRaw
-        ? objects.decode(location, key.length, length)
-        : decodeShortString(word, view, start + key.length, start + size, table);
+        ? objects.decode(location, offset, length)
+        : decodeShortString(word, view, start + offset, start + size, table);
       if (text !== undefined) return text;
     } else if (isRaw && length <= target.length) {
-      objects.copyOut(location, key.length, length, target, 0);
+      objects.copyOut(location, offset, length, target, 0);
       return length;
     }
   }

@@ -9,11 +9,12 @@ import { evictAhead, makeSpace, reserveOrEvict } from '../eviction/make-space.js
 import { AN_ENTRY } from '../eviction/victims.js';
 import type { CacheRecord } from '../records/record.js';
 import { valueLength } from '../records/value.js';
-import { find, insert, Removal, remove } from '../table/buckets.js';
+import { find, findFreshOrStale, insert, Removal, remove } from '../table/buckets.js';
 import { returnCredits } from '../table/entry-count.js';
 import { changeCount, invalidateLoads } from '../table/markers.js';
 import { discardPieces, draftPiece, sizeOfPieceBefore, copyRecord } from '../table/pieces.js';
 import { repairAfterRecovery, recoverOthers } from '../table/repair.js';
+import { isStale } from '../table/stale.js';
 import type { Table } from '../table/table.js';
 import { Top } from '../table/words.js';
 import { type Claim, isClaimValid } from './claims.js';
@@ -145,15 +146,17 @@ function draftRecord(table: Table, change: Change): Outcome {
 
 /** Links the drafts, or unlinks the key's record, if the key is as expected. The caller holds the stripe's lock. */
 function commit(table: Table, { record, action, head, expiry, expected }: Change): Outcome {
-  const old = find(table, record);
+  const linked = findFreshOrStale(table, record);
+  // A stale record counts as no entry, but it is replaced or removed like any other.
+  const old = linked !== 0 && isStale(table, linked) ? 0 : linked;
   if (expected !== undefined && !matches(table, record, old, expected)) return Outcome.Conflict;
   if (action === Action.Delete) {
     invalidateLoads(table, record, true);
-    if (old !== 0) remove(table, old, Removal.Commit);
+    if (linked !== 0) remove(table, linked, old !== 0 ? Removal.Commit : Removal.Other);
     return old !== 0 ? Outcome.Done : Outcome.Absent;
   }
   const kept = expected !== undefined && old !== 0 ? table.expiryOf(old) : expiry;
-  return insert(table, head, record, old, kept, expected?.claim === undefined) ? Outcome.Done : Outcome.NoEntries;
+  return insert(table, head, record, linked, kept, expected?.claim === undefined) ? Outcome.Done : Outcome.NoEntries;
 }
 
 /** Whether the key in `table.input` is still as expected. The caller holds its stripe's lock. */

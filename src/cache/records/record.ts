@@ -4,6 +4,7 @@
  *   value word    the value's length, and the form in which it is stored (see `value.ts`)
  *   key word      the key's length in bytes, and whether it is UTF-16 rather than Latin-1
  *   key           padded with zeros to 8 bytes, so that an uncompressed value is aligned for a fast copy
+ *   stale window  only if the value word says so: the expiry and `staleMs`, as doubles
  *   value         up to a page: what `encodePage` made of it, or an LZ4 block that refers to the dictionary
  *                 longer: a summary of three words, and then the pages, as `pages.ts` describes
  */
@@ -13,6 +14,7 @@ export const enum Field {
   ValueWord = 0,
   KeyWord = 4,
   Key = 8,
+  WindowBytes = 16,
   SummaryBytes = 12,
 }
 

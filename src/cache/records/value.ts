@@ -18,6 +18,8 @@ const enum Bits {
   WithDictionary = 5,
   Flat = 6,
   LengthShift = 3,
+  LengthMask = 0x7ffffff,
+  HasStaleWindow = 1 << 30,
 }
 
 export const MAX_VALUE_BYTES: number = 64 * 2 ** 20;
@@ -56,8 +58,43 @@ function valueTooLarge(length: number): ZsmallocError {
   );
 }
 
-/** Appends the encoded value to `record`, which holds a key. */
-export function encodeValue(record: CacheRecord, value: Uint8Array, paging: Paging): void {
+/** The time after `expiry` for which `fetch` may still return a value. */
+export interface StaleWindow {
+  readonly expiry: number;
+  readonly staleMs: number;
+}
+
+/** How many bytes lie between the key and the value, from the value word. */
+export function windowBytes(valueWord: number): number {
+  return (valueWord & Bits.HasStaleWindow) === 0 ? 0 : Field.WindowBytes;
+}
+
+export function valueStart(record: CacheRecord): number {
+  return keyEnd(record) + windowBytes(record.view.getInt32(Field.ValueWord, true));
+}
+
+export function staleWindowOf(record: CacheRecord): StaleWindow | undefined {
+  const at = keyEnd(record);
+  if (at === valueStart(record)) return undefined;
+  return { expiry: record.view.getFloat64(at, true), staleMs: record.view.getFloat64(at + 8, true) };
+}
+
+function lengthOf(valueWord: number): number {
+  return (valueWord >> Bits.LengthShift) & Bits.LengthMask;
+}
+
+/** Appends the stale window, if there is one, and the encoded value to `record`, which holds a key. */
+export function encodeValue(
+  record: CacheRecord,
+  value: Uint8Array,
+  paging: Paging,
+  window: StaleWindow | undefined,
+): void {
+  if (window !== undefined) {
+    record.view.setFloat64(record.length, window.expiry, true);
+    record.view.setFloat64(record.length + 8, window.staleMs, true);
+    record.length += Field.WindowBytes;
+  }
   let form: number;
   if (value.length > paging.pageSize) {
     form = encodePages(record, value, paging) ? Bits.Flat : Bits.Framed;
@@ -68,7 +105,11 @@ export function encodeValue(record: CacheRecord, value: Uint8Array, paging: Pagi
     record.append(encoded.bytes);
     form = encoded.form;
   }
-  record.view.setInt32(Field.ValueWord, (value.length << Bits.LengthShift) | form, true);
+  record.view.setInt32(
+    Field.ValueWord,
+    (value.length << Bits.LengthShift) | form | (window === undefined ? 0 : Bits.HasStaleWindow),
+    true,
+  );
 }
 
 function encodeWithDictionary(record: CacheRecord, value: Uint8Array, { dictionary, hugeClassSize }: Paging): boolean {
@@ -85,7 +126,7 @@ function encodeWithDictionary(record: CacheRecord, value: Uint8Array, { dictiona
 }
 
 export function valueLength(record: CacheRecord): number {
-  return record.view.getInt32(Field.ValueWord, true) >>> Bits.LengthShift;
+  return lengthOf(record.view.getInt32(Field.ValueWord, true));
 }
 
 /**
@@ -93,18 +134,18 @@ export function valueLength(record: CacheRecord): number {
  * returns -1.
  */
 export function rawLength(valueWord: number): number {
-  return (valueWord & Bits.FormMask) === Form.Raw ? valueWord >>> Bits.LengthShift : -1;
+  return (valueWord & Bits.FormMask) === Form.Raw ? lengthOf(valueWord) : -1;
 }
 
 /** Returns the length of a flat value, from its value word. For any other it returns -1. */
 export function flatLength(valueWord: number): number {
-  return (valueWord & Bits.FormMask) === Bits.Flat ? valueWord >>> Bits.LengthShift : -1;
+  return (valueWord & Bits.FormMask) === Bits.Flat ? lengthOf(valueWord) : -1;
 }
 
 /** What a record of `recordBytes` adds to `mm_stat`. Only its start, up to the summary, need be loaded. */
 export function tallyOf(record: CacheRecord, recordBytes: number): Tally {
   const { view } = record;
-  const start = keyEnd(record);
+  const start = valueStart(record);
   const form = view.getInt32(Field.ValueWord, true) & Bits.FormMask;
   const tally = emptyTally();
   if (form !== Bits.Framed && form !== Bits.Flat) {
@@ -122,7 +163,7 @@ export function tallyOf(record: CacheRecord, recordBytes: number): Tally {
 export function decodeValue(record: CacheRecord, target: Uint8Array, paging: Paging): boolean {
   const length = valueLength(record);
   const form = record.view.getInt32(Field.ValueWord, true) & Bits.FormMask;
-  const at = keyEnd(record);
+  const at = valueStart(record);
   if (at > record.length) return false;
   if (form === Bits.WithDictionary) {
     const plain = decompress(record.slice(at, record.length - at), length, paging.dictionary);
@@ -149,7 +190,7 @@ export function decodeShortString(
   paging: Paging,
 ): string | undefined {
   const form = valueWord & Bits.FormMask;
-  const length = valueWord >>> Bits.LengthShift;
+  const length = lengthOf(valueWord);
   if ((form !== Bits.WithDictionary && form !== Form.Lz4) || end - start > SHORT_BLOCK_BYTES) return undefined;
   const isWhole = decompressShort(view, start, end, length, form === Form.Lz4 ? undefined : paging.dictionary);
   return isWhole ? (decompressedText ??= new TextReader(memory)).read(0, length) : undefined;
@@ -159,7 +200,7 @@ export function decodeShortString(
 export function decodeString(record: CacheRecord, paging: Paging): string | undefined {
   const length = valueLength(record);
   const word = record.view.getInt32(Field.ValueWord, true);
-  const at = keyEnd(record);
+  const at = valueStart(record);
   if (record.hasDefaultBuffer && rawLength(word) >= 0 && at + length === record.length)
     return record.text.read(at, record.length);
   const expanded = decodeShortString(word, record.view, at, record.length, paging);

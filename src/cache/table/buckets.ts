@@ -12,16 +12,23 @@ import { noteExpiry } from './deadline-tree.js';
 import { invalidateLoads } from './markers.js';
 import { endPieces, holdsKey, copyRecordStart, publishPieces, recordBytes } from './pieces.js';
 import { Usage, usageAfterUse } from './eviction-policy.js';
+import { deadlineOf, isStale, keepAsStale } from './stale.js';
 import { isDue, type Table } from './table.js';
 import { Bucket, Node, Stripe, Tag } from './words.js';
 
-/** Returns the head of the record with the same key as `key`, or 0. If that record has expired, it is removed. */
+/** Returns the head of the fresh record with the same key as `key`, or 0. */
 export function find(table: Table, key: CacheRecord): ObjectNumber {
+  const head = findFreshOrStale(table, key);
+  return head !== 0 && isStale(table, head) ? 0 : head;
+}
+
+/** As `find`, but it also returns a stale record. One that has expired and is past any stale window is removed. */
+export function findFreshOrStale(table: Table, key: CacheRecord): ObjectNumber {
   const bucket = table.bucketOf(key.hash);
   for (let head = table.first(bucket); head !== 0; head = table.next(head)) {
     if (table.hashOf(head) !== key.hash || !holdsKey(table, head, key)) continue;
     table.refreshHint(bucket);
-    if (!isDue(table.expiryOf(head))) return head;
+    if (!isDue(deadlineOf(table, head)) || keepAsStale(table, head, Date.now())) return head;
     expire(table, head);
     return 0;
   }
@@ -105,13 +112,16 @@ export function remove(table: Table, head: ObjectNumber, reason: Removal): void 
   freeRecord(table, stripe, head);
 }
 
+/** Removes a record that has expired. A stale one was counted as an expiration when it became stale. */
 export function expire(table: Table, head: ObjectNumber): void {
+  const wasStale = isStale(table, head);
   const stripe = table.stripeOf(table.hashOf(head));
   remove(table, head, Removal.Other);
-  table.add(stripe + Stripe.Expirations, 1);
+  if (!wasStale) table.add(stripe + Stripe.Expirations, 1);
 }
 
 function freeRecord(table: Table, stripe: number, head: ObjectNumber): void {
+  if (isStale(table, head)) table.words[stripe + Stripe.StaleCount]--;
   addToTally(table, stripe, head, undefined, -1);
   endPieces(table, head);
 }
@@ -136,8 +146,8 @@ function addToTally(
   const tally = tallyOf(record ?? copyRecordStart(table, head, table.temporary), recordBytes(table, head));
   table.add(stripe + Stripe.PlainBytes, sign * tally.plainBytes);
   table.add(stripe + Stripe.StoredBytes, sign * tally.storedBytes);
-  table.add(stripe + Stripe.SamePages, sign * tally.samePages);
-  table.add(stripe + Stripe.HugePages, sign * tally.hugePages);
+  table.words[stripe + Stripe.SamePages] += sign * tally.samePages;
+  table.words[stripe + Stripe.HugePages] += sign * tally.hugePages;
   if (sign > 0) table.add(stripe + Stripe.HugePagesEver, tally.hugePages);
 }
 
@@ -146,7 +156,7 @@ export function tallyOfStripe(table: Table, stripe: number): Tally {
   return {
     plainBytes: table.get(stripe + Stripe.PlainBytes),
     storedBytes: table.get(stripe + Stripe.StoredBytes),
-    samePages: table.get(stripe + Stripe.SamePages),
-    hugePages: table.get(stripe + Stripe.HugePages),
+    samePages: table.words[stripe + Stripe.SamePages],
+    hugePages: table.words[stripe + Stripe.HugePages],
   };
 }

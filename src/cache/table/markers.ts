@@ -58,7 +58,7 @@ export function markersOf(table: Table, key: CacheRecord): number[] {
 }
 
 /** Adds a marker for a load by this thread. Returns its ticket, or 0 if all of the stripe's markers are in use. */
-export function addMarker(table: Table, key: CacheRecord, clears: number): number {
+export function addMarker(table: Table, key: CacheRecord, clears: number, timeoutMs: number): number {
   const { markers, words } = table;
   const stripe = table.stripeOf(key.hash);
   const firstWith = (loader: number): number | undefined =>
@@ -75,8 +75,20 @@ export function addMarker(table: Table, key: CacheRecord, clears: number): numbe
   markers[at + Marker.SecondHash] = secondHash(table, key);
   markers[at + Marker.Ticket] = ticket;
   markers[at + Marker.Clears] = clears;
-  markers[at + Marker.Loader] = table.peers.id;
+  takeMarker(table, at, timeoutMs);
   return ticket;
+}
+
+/** Makes this thread a marker's loader, for up to `timeoutMs`. */
+export function takeMarker({ markers, peers }: Table, at: number, timeoutMs: number): void {
+  markers[at + Marker.Deadline] = timeoutMs === Infinity ? 0 : Math.ceil(Date.now() + timeoutMs) | 0 || 1;
+  markers[at + Marker.Loader] = peers.id;
+}
+
+/** Whether a load has run out of time. Other threads can tell this even while its own is blocked or stopped. */
+export function isOverdue({ markers }: Table, at: number): boolean {
+  const deadline = markers[at + Marker.Deadline];
+  return deadline !== 0 && ((Date.now() - deadline) | 0) > 0;
 }
 
 export function removeMarker(table: Table, stripe: number, at: number): void {

@@ -3,7 +3,7 @@ import { corrupt } from '../../errors.js';
 import { Generation, type ObjectNumber, type Reservation } from '../../extension/index.js';
 import { hasKey, hasPrefix, keyEnd, keyEndOf } from '../records/key.js';
 import { type CacheRecord, Field } from '../records/record.js';
-import { flatLength, rawLength } from '../records/value.js';
+import { flatLength, rawLength, valueStart, windowBytes } from '../records/value.js';
 import type { Table } from './table.js';
 import { LONG_PIECE_PAGES, Node, Tag, Top } from './words.js';
 
@@ -40,7 +40,9 @@ export function draftPiece(
   if (former !== 0 && generation >>> Generation.Shift <= former >>> Generation.Shift)
     Atomics.add(table.words, Top.GenerationWraps, 1);
   const isRaw = record.length <= table.pageSize && rawLength(record.view.getInt32(Field.ValueWord, true)) >= 0;
-  const rawStart = isRaw && keyEnd(record) <= 8 * Tag.RawStartMask ? keyEnd(record) >> 3 : 0;
+  const rawStart = isRaw && valueStart(record) <= 8 * Tag.RawStartMask ? valueStart(record) >> 3 : 0;
+  const hasWindow = valueStart(record) > keyEnd(record);
+  if (hasWindow) table.noteTagUsed(Tag.HasStaleWindow);
   // The hash is written before the piece is published, so that a stripe's repair can recognize every live piece of its
   // own.
   nodes[piece * Node.Words + Node.Hash] = record.hash;
@@ -50,6 +52,7 @@ export function draftPiece(
       Tag.Piece |
       (start === 0 ? Tag.Head : 0) |
       (next ? Tag.Continued : 0) |
+      (hasWindow ? Tag.HasStaleWindow : 0) |
       (rawStart << Tag.RawStartShift),
   );
   if (next !== 0) {
@@ -109,8 +112,9 @@ export function copyFlatValue(table: Table, head: ObjectNumber, target: Uint8Arr
   const headPin = pinPiece(table, head);
   // A head with a further piece fills at least a page, so its first words are contiguous.
   const { view, start } = objects.directView(head);
-  const length = flatLength(view.getInt32(start + Field.ValueWord, true));
-  let skip = keyEndOf(view.getInt32(start + Field.KeyWord, true)) + Field.SummaryBytes;
+  const valueWord = view.getInt32(start + Field.ValueWord, true);
+  const length = flatLength(valueWord);
+  let skip = keyEndOf(view.getInt32(start + Field.KeyWord, true)) + windowBytes(valueWord) + Field.SummaryBytes;
   objects.unpin(head, headPin);
   if (length < 0 || length > target.length) return length;
   for (let piece = head, done = 0; piece !== 0; piece = table.nextPiece(piece)) {
@@ -161,14 +165,14 @@ function testRecordStart<A>(
   return isTogether ? result : test(copyRecordStart(table, head, table.temporary).view, 0, argument);
 }
 
-/** Copies enough of a record to read its key and its sizes. `guess` is the offset at which the key probably ends. */
+/** Copies enough of a record to read its key, its stale window and its sizes. `guess` is the offset at which the key probably ends. */
 export function copyRecordStart(
   table: Table,
   head: ObjectNumber,
   into: CacheRecord,
   guess: number = USUAL_KEY_END,
 ): CacheRecord {
-  const wanted = guess + Field.SummaryBytes;
+  const wanted = guess + Field.WindowBytes + Field.SummaryBytes;
   into.length = 0;
   for (let piece = head; piece !== 0 && into.length < wanted; piece = table.nextPiece(piece)) {
     copyPiece(table, piece, wanted - into.length, into);

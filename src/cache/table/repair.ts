@@ -6,6 +6,7 @@ import { reclaimCredits, recount, repairCount } from './entry-count.js';
 import { noteExpiry, stripeDeadlineAt } from './deadline-tree.js';
 import { sweepMarkers } from './markers.js';
 import { copyRecordStart, recordBytes } from './pieces.js';
+import { deadlineOf, isStale } from './stale.js';
 import type { Table } from './table.js';
 import { Deadlines, Stripe, Tag, Top } from './words.js';
 
@@ -50,14 +51,15 @@ function repairStripe(table: Table, stripe: number): void {
   const { count, tally } = sumRecords(table, heads);
   table.set(stripe + Stripe.PlainBytes, tally.plainBytes);
   table.set(stripe + Stripe.StoredBytes, tally.storedBytes);
-  table.set(stripe + Stripe.SamePages, tally.samePages);
-  table.set(stripe + Stripe.HugePages, tally.hugePages);
+  table.words[stripe + Stripe.SamePages] = tally.samePages;
+  table.words[stripe + Stripe.HugePages] = tally.hugePages;
+  table.words[stripe + Stripe.StaleCount] = heads.filter((head) => isStale(table, head)).length;
   const firstGroup = table.firstBucket(stripe) >> Deadlines.GroupShift;
   for (let i = 0; i < table.bucketsPerStripe >> Deadlines.GroupShift; i++) table.deadlines[firstGroup + i] = 0;
   table.deadlines[stripeDeadlineAt(table, stripe)] = 0;
   for (const head of heads) {
     table.setTag(head, table.tagOf(head) | Tag.Current);
-    noteExpiry(table, table.hashOf(head), table.expiryOf(head));
+    noteExpiry(table, table.hashOf(head), deadlineOf(table, head));
   }
   recount(table, stripe, count);
 }

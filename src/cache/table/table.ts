@@ -96,6 +96,9 @@ export class Table implements Paging {
   readonly ownChanges: Int32Array = new Int32Array(64);
   /** When this thread, finding the cache full, last looked for dead threads. */
   probedAt: number = -Infinity;
+  /** The threads that this one has lately found alive as they reloaded a stale entry, and when it last emptied that set. */
+  readonly liveLoaders: Set<number> = new Set();
+  liveLoadersSince: number = -Infinity;
   /** This is never read. Storing to it keeps the compiler from removing the loads that prefetch. */
   prefetched: number = 0;
   /** Whether the index has outgrown the processor's caches, as of a recent lookup. */
@@ -252,12 +255,12 @@ export class Table implements Paging {
     return this.tagOf(piece) & Tag.Continued ? this.pieces[piece] : 0;
   }
 
-  /** When a record expires, or 0 for never. */
+  /** When a record expires, or 0 for never. It is negative for a stale record: see `stale.ts`. */
   expiryOf(head: ObjectNumber): number {
     return this.tagOf(head) & Tag.Expires ? this.expiries[head] : 0;
   }
 
-  noteTagUsed(tag: Tag.Continued | Tag.Expires): void {
+  noteTagUsed(tag: Tag.Continued | Tag.Expires | Tag.HasStaleWindow): void {
     if ((this.words[Top.TagsUsed] & tag) === 0) Atomics.or(this.words, Top.TagsUsed, tag);
   }
 

@@ -76,7 +76,7 @@ export const enum Top {
   Words = 128,
 }
 
-/** A stripe's words. Those from `Hits` to `Expirations` are doubles. */
+/** A stripe's words. Those from `Hits` to `HugePagesEver` are doubles. */
 export const enum Stripe {
   Lock = 0,
   /** Its records. It changes only under the count's lock or a shard's, as well as the stripe's. */
@@ -87,9 +87,11 @@ export const enum Stripe {
   StoredBytes = 8,
   Evictions = 10,
   Expirations = 12,
-  SamePages = 14,
-  HugePages = 16,
-  HugePagesEver = 18,
+  HugePagesEver = 14,
+  SamePages = 16,
+  HugePages = 17,
+  /** How many of its records are stale. */
+  StaleCount = 18,
   /** No marker of the stripe's is in use beyond this many. */
   Markers = 20,
   /** The event count that is notified when a marker is removed. */
@@ -120,6 +122,8 @@ export const enum Marker {
   Ticket,
   /** `Top.Clears` when the load began. */
   Clears,
+  /** The low 32 bits of the wall-clock time at which the load is given up, or 0 for never. */
+  Deadline,
   Words,
 }
 
@@ -154,6 +158,8 @@ export const enum Tag {
   Expires = 8,
   /** A writer clears this before it unlinks a head. So while a tag is unchanged, the key still has that very record. */
   Current = 16,
+  /** The record was stored with `staleMs`: see `stale.ts`. */
+  HasStaleWindow = 32,
   /**
    * For an uncompressed value in one piece, these bits hold its offset divided by 8, so that its size is known without
    * reading the record. Otherwise they are 0.
