@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict';
-import { beforeAll, describe, expect, test } from 'vitest';
+import { setImmediate } from 'node:timers/promises';
+import { beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { createWorld, EXCEPTION_MODES, forEachPoint } from '../support/crash-rig.js';
 import { bytesOf, same } from '../support/helpers.js';
 import { bundle } from '../support/instrument.js';
@@ -10,8 +11,12 @@ beforeAll(async () => (code = await bundle([], ['cache'])));
 const OLD = bytesOf(1, 9000);
 const NEW = bytesOf(2, 6000);
 const LONG = bytesOf(4, 66_000);
+const STALE = bytesOf(5, 50);
 const SMALL = bytesOf(3, 100);
 const BYSTANDERS = Array.from({ length: 12 }, (_, i) => [`other ${i}`, bytesOf(i + 10, 50)]);
+
+const staleView = (cache) => cache.namespace('', { encoding: 'bytes', staleMs: 1e9 });
+const makeStale = (cache) => (staleView(cache).set('key', STALE, { ttlMs: Number.MIN_VALUE }), cache);
 
 /** `from` and `to` are the key's value before and after. `evicts` lets other keys go. */
 const OPERATIONS = {
@@ -59,6 +64,9 @@ const OPERATIONS = {
     to: SMALL,
     run: (cache) => cache.set('key', SMALL, { ttlMs: 1e9 }),
   },
+  'size that finds an entry stale': { prepare: makeStale, run: (cache) => cache.size },
+  'set over a stale entry': { prepare: makeStale, to: SMALL, run: (cache) => cache.set('key', SMALL) },
+  'delete of a stale entry': { prepare: (cache) => makeStale(cache).size, run: (cache) => cache.delete('key') },
   'set that completes a dictionary': {
     options: { dictionary: 'auto' },
     prepare: (cache) => Array.from({ length: 31 }, (_, i) => cache.set('sample', bytesOf(i, 1024))),
@@ -179,6 +187,38 @@ describe('a thread killed at every store', () => {
       other.recover();
       assert.equal(other.pool.stats().objects, other.size, `a marker leaked at step ${point}`);
       assertWhole(other, {}, [undefined, SMALL]);
+    }
+    expect(point).toBeGreaterThan(10);
+  });
+
+  test.each([
+    ['claims a reload', false],
+    ['postpones a reload that is overdue', true],
+  ])('a fetch that %s leaves the old value, and the reload to the next', async (_, isOverdue) => {
+    const clock = vi.spyOn(Date, 'now').mockReturnValue(Date.now());
+    onTestFinished(() => clock.mockRestore());
+    const hang = () => new Promise(() => {});
+    let point = 0;
+    for (let stopped = true; stopped;) {
+      const { other, thread, victim } = stage('set over a stale entry');
+      if (isOverdue) await staleView(other).fetch('key', hang, { timeoutMs: 60_000 });
+      clock.mockReturnValue(Date.now() + 70_000);
+      const claim = () =>
+        void staleView(victim)
+          .fetch('key', hang)
+          .catch(() => {});
+      ({ stopped } = thread.stopAt('kill', ++point, claim));
+      if (point % 2) other.recover();
+      assert.equal(other.size, BYSTANDERS.length);
+      for (let tries = 0; !other.has('key'); tries++) {
+        assert(tries < 3, `nobody reloads after step ${point}`);
+        assert(same(await staleView(other).fetch('key', () => SMALL), STALE));
+        await setImmediate();
+        clock.mockReturnValue(Date.now() + 1001);
+      }
+      other.recover();
+      assertWhole(other, {}, [SMALL]);
+      other.destroy();
     }
     expect(point).toBeGreaterThan(10);
   });

@@ -417,6 +417,22 @@ export const SCENARIOS = {
     ),
     verify: (cache) => assert.equal(cache.size, 3),
   },
+  'cache: an entry turns stale against set, delete and size': {
+    kind: 'SharedCache',
+    options: cacheOptions,
+    kills: 600,
+    setUp: () => undefined,
+    threads: [
+      (cache) => {
+        const view = cache.namespace('', { ttlMs: Number.MIN_VALUE, staleMs: 1e15 });
+        for (const key of 'aba')
+          assert.notEqual(view.set(key, 1).get(key), 1, 'a stale entry was taken for a fresh one');
+      },
+      (cache) => [cache.size, cache.set('a', '2'), cache.size],
+      (cache) => [1, 2].map(() => assert(!cache.delete('b'), 'a stale entry was deleted as a fresh one')),
+    ],
+    verify: (cache) => assert.equal(cache.size, [...cache.keys()].length),
+  },
   'cache: update against update': {
     kind: 'SharedCache',
     options: cacheOptions,
