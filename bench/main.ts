@@ -44,6 +44,7 @@ const WORKLOADS: Record<string, () => Promise<Workload>> = {
   'small-caches': async () => (await import('./workloads/cache.js')).smallCaches,
   'cache-large': async () => (await import('./workloads/large-values.js')).largeValues,
   'cache-hot': async () => (await import('./workloads/values.js')).hot,
+  stale: async () => (await import('./workloads/stale.js')).stale,
   objects: async () => (await import('./workloads/server.js')).objects,
   prefixes: async () => (await import('./workloads/server.js')).prefixes,
   snapshots: async () => (await import('./workloads/server.js')).snapshots,
