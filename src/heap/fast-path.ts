@@ -7,11 +7,12 @@
  * of `allocateFast` and `releaseFast` counts, and `test/heap/bytecode.test.js` holds them to a limit.
  */
 import type { Handle } from '../layout/handle.js';
+import { sizeOfWord } from '../layout/size-word.js';
 import { Entry, Header, Member, type ScopeIndex, ScopeRow, Size, State } from '../layout/words.js';
 import { wake } from '../platform/clock.js';
 import { loadOnce, storeRelease } from '../platform/order.js';
 import { Lock } from '../sync/lock.js';
-import { copyIn } from './access/copy.js';
+import { copyIn, copyOut } from './access/copy.js';
 import { Bucket } from './access/mapping-table.js';
 import { Lookup } from './handles/cache-policy.js';
 import type { Heap } from './heap.js';
@@ -151,6 +152,41 @@ export function releaseFast(heap: Heap, handle: Handle, isClosed: number): boole
     }
   }
   return false;
+}
+
+/**
+ * Copies between `bytes` and an object that nobody else pins, in the direction that `isWrite` says. Returns the count, or
+ * -1 if it has copied nothing. The caller has been through `enter`.
+ */
+export function copyFast(heap: Heap, handle: Handle, bytes: Uint8Array, offset: number, isWrite: boolean): number {
+  if (typeof handle !== 'number' || !(handle >= 2 ** 52 && handle < 2 ** 53)) return -1;
+  const { words, threadSlot } = heap;
+  const entry = handle | 0;
+  if (entry >>> 0 > heap.maxObjects) return -1;
+  const at = (entry * Entry.Words + heap.entries) | 0;
+  const live = ((handle * 2 ** -32) << State.GenerationShift) | State.Live;
+  heap.unfinished++;
+  // This pins the object as `pin` does. With no other pin there is no mapping, so `bytes` is no view of the object.
+  if (Atomics.compareExchange(words, at, live, live | threadSlot) !== live) {
+    heap.unfinished--;
+    return -1;
+  }
+  const location = loadOnce(words, at + Entry.Location);
+  const left = sizeOfWord(words[at + Entry.Size]) - offset;
+  let count = bytes.length;
+  if (count > left) count = isWrite ? 0 : left;
+  if (location <= 0 || count <= 0) count = -1;
+  else if (isWrite) copyIn(heap, location, offset, bytes);
+  else copyOut(heap, location, offset, count, bytes, 0);
+  try {
+    // As in `unpin`, this publishes the writes.
+    if ((Atomics.sub(words, at, threadSlot) & State.StatusMask) === State.PinnedOnly) freeIfUnpinned(heap, entry);
+    heap.unfinished--;
+  } catch (error) {
+    // If the call has done its work, it must not fail. The next call finishes, or reports why it cannot.
+    if (count < 0) throw error;
+  }
+  return count;
 }
 
 /** Returns false unless this is the last use of the newest mapping in its bucket, with no copy and a direct pin. */

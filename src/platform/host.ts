@@ -4,6 +4,7 @@
  */
 
 interface Builtins {
+  buffer: typeof import('node:buffer');
   fs: typeof import('node:fs');
   module: typeof import('node:module');
   os: typeof import('node:os');

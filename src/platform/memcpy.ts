@@ -14,7 +14,7 @@ const IS_BUN: boolean = globalThis.process?.versions?.bun !== undefined;
 const [NODE_MAJOR, NODE_MINOR] = isNode() ? String(process.versions.node).split('.').map(Number) : [0, 0];
 
 /** Given bytes as its value, `fill` copies them with one `memcpy`. */
-const fill: ((value: Uint8Array, start: number, end: number) => unknown) | undefined = isNode()
+const fill: ((value: Uint8Array, start?: number, end?: number) => unknown) | undefined = isNode()
   ? Buffer.prototype.fill
   : undefined;
 
@@ -36,25 +36,28 @@ const STAGING_BYTES = 65536;
 /** Private memory, through which the portable copy changes the alignment of bytes. */
 let staging: Uint8Array | undefined;
 
-/** Whether `set` would be slow for this copy. `skew` is the XOR of the two sides' offsets in their buffers. */
-export function isLong(length: number, skew: number, isShared: boolean): boolean {
+/** Whether `set` would be slow for a copy between `bytes` and a place that is `shift` bytes from an 8-byte boundary. */
+export function isLong(length: number, bytes: Uint8Array, shift: number, isShared: boolean): boolean {
   if (length < LongFrom.Misaligned || IS_BUN) return false;
-  return isShared ? length >= LongFrom.Aligned || (skew & 7) !== 0 : length >= LongFrom.Unshared;
+  // `byteOffset` comes last, because Node 20 makes a call of it.
+  return isShared ? length >= LongFrom.Aligned || ((bytes.byteOffset ^ shift) & 7) !== 0 : length >= LongFrom.Unshared;
 }
 
 /** Copies all of `source` to `target[at]`, at any alignment. It needs the same stack whatever the length. */
 export function copyLong(target: Uint8Array, at: number, source: Uint8Array): void {
   if (COPY_TAKES_WHOLE) copy!.call(source, target, at, 0, source.length);
-  else if (fill !== undefined) fill.call(target, source, at, at + source.length);
-  else copyPortably(target, at, source);
+  else if (fill === undefined) copyPortably(target, at, source);
+  // With no range to validate, the call is a tenth faster.
+  else if (source.length === target.length) fill.call(target, source);
+  else fill.call(target, source, at, at + source.length);
 }
 
 /** Whether `copyRange` exists, and is faster for this copy than making a view of the source. */
-export function prefersRange(length: number, skew: number, isShared: boolean): boolean {
-  return copy !== undefined && (IS_BUN || isLong(length, skew, isShared));
+export function prefersRange(length: number, isShared: boolean): boolean {
+  return copy !== undefined && (IS_BUN || length >= (isShared ? LongFrom.Misaligned : LongFrom.Unshared));
 }
 
-/** Copies `length` bytes from `source[start]` to `target[at]`. Call it only if `prefersRange`. */
+/** Copies `length` bytes from `source[start]` to `target[at]`, at any alignment. Call it only if `prefersRange`. */
 export function copyRange(target: Uint8Array, at: number, source: Uint8Array, start: number, length: number): void {
   copy!.call(source, target, at, start, start + length);
 }

@@ -7,7 +7,7 @@ import { invalidArgument, refuseConstruction } from '../errors.js';
 import { entryOf, generationOf, type Handle } from '../layout/handle.js';
 import { createPoolBuffer } from '../layout/header.js';
 import { read, readInto, readString, write } from '../heap/access/read-write.js';
-import { allocateFast, putFast, releaseFast, unmapFast } from '../heap/fast-path.js';
+import { allocateFast, copyFast, putFast, releaseFast, unmapFast } from '../heap/fast-path.js';
 import type { Heap } from '../heap/heap.js';
 import { map, unmap } from '../heap/access/mappings.js';
 import { exists, invalidHandle, sizeIfLive } from '../heap/handles/objects.js';
@@ -204,7 +204,10 @@ export class Pool {
 
   /** Copies `bytes` to `offset` of the object. Threads may write disjoint ranges at once. */
   write(handle: Handle, bytes: Bytes, offset: number = 0): void {
-    write(this.#enter(), handle, toBytes('bytes', bytes), toOffset(offset));
+    const heap = this.#enter();
+    const source = toBytes('bytes', bytes);
+    const start = toOffset(offset);
+    if (copyFast(heap, handle, source, start, true) < 0) write.call(undefined, heap, handle, source, start);
   }
 
   /** A copy of the object's bytes that owns its whole buffer, so it can be transferred. `readInto` is the fast way. */
@@ -219,7 +222,11 @@ export class Pool {
 
   /** Copies from `offset` of the object until it or `target` ends, and returns the count. */
   readInto(handle: Handle, target: Bytes, offset: number = 0): number {
-    return readInto(this.#enter(), handle, toBytes('target', target), toOffset(offset));
+    const heap = this.#enter();
+    const into = toBytes('target', target);
+    const start = toOffset(offset);
+    const count = copyFast(heap, handle, into, start, false);
+    return count >= 0 ? count : readInto.call(undefined, heap, handle, into, start);
   }
 
   /**

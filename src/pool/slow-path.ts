@@ -11,22 +11,20 @@ import { drain, hasReadySlot, pagesFor, reserveSlot } from '../heap/handles/thre
 import type { Handle } from '../layout/handle.js';
 import { wholeWord } from '../layout/size-word.js';
 import { Header } from '../layout/words.js';
-import { sharedText } from '../platform/text.js';
+import { LongText, sharedText } from '../platform/text.js';
 import { compact } from '../maintenance/compact.js';
 import { recoverFully } from '../maintenance/recover.js';
 import { compactAhead } from '../maintenance/slices.js';
 import { stealSlots } from '../maintenance/steal.js';
 import { enter } from './housekeeping.js';
 
-/**
- * Checks what `put` was given, and returns its bytes. Those of a string are valid until the next use of `sharedText`.
- */
-export function toContent(heap: Heap, given: Bytes | string): Uint8Array {
+/** Checks what `put` was given. The bytes of a short string are valid until the next use of `sharedText`. */
+export function toContent(heap: Heap, given: Bytes | string): Content {
   const limit = heap.settings.maxObjectSize;
   if (typeof given === 'string' && given.length > limit) throw objectTooLarge(given.length, limit);
   const bytes =
     typeof given === 'string'
-      ? sharedText().encode(given)
+      ? (LongText.of(given) ?? sharedText().encode(given))
       : toBytes('Content that is not a string (see JSON.stringify)', given);
   if (bytes.length > limit) throw objectTooLarge(bytes.length, limit);
   return bytes;

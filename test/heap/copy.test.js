@@ -1,7 +1,7 @@
 /** Each runtime copies bytes by other means. These tests run all of them on this Node, at every alignment. */
 import assert from 'node:assert/strict';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { bytesOf, fragment, MiB, same } from '../support/helpers.js';
+import { bytesOf, codeOf, fragment, MiB, same } from '../support/helpers.js';
 import { bundle, instantiate } from '../support/instrument.js';
 
 const posingAs = (version) => ['platform/memcpy.ts', 'process.versions.node', `'${version}'`];
@@ -13,11 +13,13 @@ const WAYS = {
   'a browser': ['memcpy', 'text'].map((name) => [`platform/${name}.ts`, /isNode\(\)/g, 'false']),
   'memory that the engine takes for private': [['heap/heap.ts', "=== 'SharedArrayBuffer'", "=== ''"]],
 };
+/** Strings of over 50,000 characters are then encoded in place. */
+const LESS_REUSED = ['platform/text.ts', 'MOST_REUSED_BYTES = 2 ** 24', 'MOST_REUSED_BYTES = 150_000'];
 const SIZES = [1, 159, 160, 1535, 1536, 3000, 4096, 16_384, 70_001];
 
 describe.each(Object.keys(WAYS))('copying as in %s', (way) => {
   let code;
-  beforeAll(async () => (code = await bundle(WAYS[way], [])));
+  beforeAll(async () => (code = await bundle([...WAYS[way], LESS_REUSED], [])));
 
   /** With `isScattered`, no two free pages are adjacent. */
   function createPool(isScattered, hooks) {
@@ -55,6 +57,21 @@ describe.each(Object.keys(WAYS))('copying as in %s', (way) => {
     pool.check();
   });
 
+  test.each([false, true])('keeps text of any length (scattered pages: %s)', (isScattered) => {
+    const pool = createPool(isScattered);
+    for (const length of [16_383, 16_384, 32_768, 32_769, 100_000]) {
+      const ascii = 'abcdefg'.repeat(length).slice(0, length);
+      for (const text of [ascii, `${ascii}é`, `\ufeff${ascii}`, `${'€'.repeat(length)}😀`]) {
+        const handle = pool.put(text);
+        assert(same(pool.read(handle), Buffer.from(text)) && pool.readString(handle) === text, `length ${length}`);
+        pool.free(handle);
+      }
+      expect(codeOf(() => pool.put(`${ascii}\ud800`))).toBe('ERR_ZS_INVALID_ARGUMENT');
+    }
+    expect(codeOf(() => pool.put('é'.repeat(MiB / 2 + 1)))).toBe('ERR_ZS_TOO_LARGE');
+    pool.check();
+  });
+
   test('allows a copy between an object and its own view', () => {
     const pool = createPool(false);
     for (const size of SIZES.slice(1)) {
@@ -76,6 +93,8 @@ describe.each(Object.keys(WAYS))('copying as in %s', (way) => {
       expect(stepsOf(() => pool.write(handle, bytes))).toEqual(['copy in']);
       expect(stepsOf(() => pool.calloc(size))).toEqual(['copy in']);
       expect(stepsOf(() => pool.put('x'.repeat(size)))).toEqual(['copy in']);
+      const text = pool.put('x'.repeat(size));
+      expect(stepsOf(() => pool.readString(text))).toEqual(['copy out']);
       expect(stepsOf(() => pool.read(handle))).toEqual(['copy out']);
     }
   });

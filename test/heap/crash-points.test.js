@@ -4,14 +4,24 @@ import { createWorld, EXCEPTION_MODES, forEachPoint } from '../support/crash-rig
 import { bytesOf, fragment, MiB, releaseAll, same } from '../support/helpers.js';
 import { bundle } from '../support/instrument.js';
 
+/** Every long string is then encoded straight into its object. */
+const IN_PLACE = ['platform/text.ts', 'MOST_REUSED_BYTES = 2 ** 24', 'MOST_REUSED_BYTES = 30_000'];
+
 let code;
-beforeAll(async () => (code = await bundle([], [])));
+beforeAll(async () => (code = await bundle([IN_PLACE], [])));
 
 const OPTIONS = { capacity: 2 * MiB, maxThreads: 3, lockTimeoutMs: 200 };
 
 /** Makes the next zspages out of pages that are not adjacent. */
 function scatterFreePages(pool, model) {
-  for (const [handle, bytes] of fragment(pool, 60, 4096)) model.set(handle, bytes);
+  // In runs this short the thread takes one page at a time, and so touches no adjacent ones beyond the last.
+  const runs = [0, 1].map(() => {
+    const handles = add(pool, model, 30, 4096);
+    pool.free(pool.malloc(4096));
+    pool.stats();
+    return handles;
+  });
+  for (const [i, handle] of runs.flat().entries()) if (i % 2 === 1 && model.delete(handle)) pool.free(handle);
   pool.stats();
 }
 
@@ -107,6 +117,10 @@ const OPERATIONS = {
     other.stats();
     return { run: () => victim.put(bytesOf(1, 20_000)), makes: bytesOf(1, 20_000) };
   },
+  'put of a large string': ({ victim }) => ({
+    run: () => victim.put('x'.repeat(33_000)),
+    makes: new Uint8Array(33_000).fill(120),
+  }),
   'free of a large object': ({ victim, other, model }) => {
     const [handle] = add(other, model, 1, 70_000);
     return { run: () => victim.free(handle), ends: handle };

@@ -3,6 +3,7 @@
  * one function whose parameters shadow `Atomics`, the typed arrays and `process`, so the shipped
  * code has no hook. Each call of that function is a thread of its own, as far as the pool can tell.
  */
+import { isAscii } from 'node:buffer';
 import { readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 
@@ -72,7 +73,7 @@ function fakeHost(task, deadFlags) {
     existsSync: (path) => isAlive(idIn(path)),
     readFileSync: (path) => `${need(idIn(path), 'ENOENT')} (node) S${' 7'.repeat(30)}`,
   };
-  const modules = { 'node:fs': fs, 'node:worker_threads': { threadId: task } };
+  const modules = { 'node:buffer': { isAscii }, 'node:fs': fs, 'node:worker_threads': { threadId: task } };
   const process = {
     platform: 'linux',
     pid: PID,
@@ -150,8 +151,8 @@ function watchedBuffer(stepCopy) {
   const sidesOf = {
     fill: (self, source) => [self, source],
     copy: (self, target) => [target, self],
-    utf8Write: (self) => [self],
-    latin1Slice: (self) => [undefined, self],
+    write: (self) => [self],
+    toString: (self) => [undefined, self],
   };
   for (const [name, sides] of Object.entries(sidesOf)) {
     methods[name] = function (...args) {

@@ -4,6 +4,7 @@
  */
 import { type Location, Page, type PageIndex } from '../../layout/words.js';
 import { copyLong, copyRange, isLong, prefersRange } from '../../platform/memcpy.js';
+import { type LongText, sharedText } from '../../platform/text.js';
 import { type Heap, Window } from '../heap.js';
 
 /** A stretch of a slot that is contiguous in the buffer: `length` bytes, from `offset` after `location`. */
@@ -62,7 +63,7 @@ export function copyIn(heap: Heap, location: Location, offset: number, source: U
   const { length } = source;
   if (firstPart(heap, location, offset + length) < offset + length) return scatter(heap, location, offset, source);
   const window = heap.windows[location >> Window.Shift];
-  if (isLong(length, source.byteOffset ^ offset, heap.isShared)) copyLong(window, startOf(location) + offset, source);
+  if (isLong(length, source, offset, heap.isShared)) copyLong(window, startOf(location) + offset, source);
   else window.set(source, startOf(location) + offset);
 }
 
@@ -73,7 +74,7 @@ export function copyIn(heap: Heap, location: Location, offset: number, source: U
 function scatter(heap: Heap, location: Location, offset: number, source: Uint8Array): void {
   const { buffer, byteOffset } = source;
   const parts = partsOf(heap, location, offset, source.length);
-  const isLongCopy = isLong(source.length, byteOffset ^ offset, heap.isShared);
+  const isLongCopy = isLong(source.length, source, offset, heap.isShared);
   for (let i = 0, done = 0; i < parts.length; done += parts[i++].length) {
     const part = parts[i];
     const window = heap.windows[part.location >> Window.Shift];
@@ -81,6 +82,13 @@ function scatter(heap: Heap, location: Location, offset: number, source: Uint8Ar
     if (isLongCopy) copyLong(window, startOf(part.location) + part.offset, piece);
     else window.set(piece, startOf(part.location) + part.offset);
   }
+}
+
+/** Writes the UTF-8 of a string to the start of the slot, with no copy if the slot is contiguous. */
+export function encodeIn(heap: Heap, location: Location, source: LongText): void {
+  if (firstPart(heap, location, source.length) === source.length)
+    source.writeTo(viewAt(heap, location, 0, source.length));
+  else copyIn(heap, location, 0, sharedText().encode(source.text));
 }
 
 /** Copies `length` bytes from `offset` of the slot to `target[at]`. */
@@ -112,12 +120,11 @@ function copyPartOut(
   target: Uint8Array,
   at: number,
 ): void {
-  const skew = (target.byteOffset + at) ^ offset;
-  if (prefersRange(length, skew, heap.isShared)) {
+  if (prefersRange(length, heap.isShared)) {
     return copyRange(target, at, heap.windows[location >> Window.Shift], startOf(location) + offset, length);
   }
   const part = viewAt(heap, location, offset, length);
-  if (isLong(length, skew, heap.isShared)) copyLong(target, at, part);
+  if (isLong(length, target, offset - at, heap.isShared)) copyLong(target, at, part);
   else target.set(part, at);
 }
 

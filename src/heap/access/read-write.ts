@@ -2,9 +2,9 @@
 import { ZsmallocError } from '../../errors.js';
 import { entryOf, generationOf, type Handle } from '../../layout/handle.js';
 import { sizeOfWord } from '../../layout/size-word.js';
-import { Entry, type EntryIndex, type Location } from '../../layout/words.js';
-import type { Text } from '../../platform/text.js';
-import { copyIn, copyOut, firstPart } from './copy.js';
+import { Entry, type EntryIndex, State } from '../../layout/words.js';
+import { asciiTextOf, type Text } from '../../platform/text.js';
+import { copyIn, copyOut, firstPart, viewAt } from './copy.js';
 import type { Heap } from '../heap.js';
 import type { Pin } from './mapping-table.js';
 import { invalidHandle } from '../handles/objects.js';
@@ -50,26 +50,20 @@ export function write(heap: Heap, handle: Handle, source: Uint8Array, offset: nu
   const fits = offset + source.length <= size;
   if (fits && source.length > 0) {
     const location = locate(heap, entry);
-    copyIn(heap, location, offset, mayOverlap(heap, location, size, source) ? new Uint8Array(source) : source);
+    copyIn(heap, location, offset, mayOverlap(heap, entry, source) ? new Uint8Array(source) : source);
   }
   finishAccess(heap, entry, held);
   if (!fits) throw outOfRange(`${source.length} bytes at offset ${offset} end`, size);
 }
 
 /**
- * Whether `bytes` may be a view of the object itself, as `map` gives. A copy between the two has to go through private
- * memory. The first test is the cheapest, and few arrays but the pool's own views pass it.
+ * Whether `bytes` may be a view of this pinned object, in which case a copy between the two has to go through private
+ * memory. Such a view comes from a mapping, which is a second pin, and two pins make the status other than `Live`.
  */
-function mayOverlap(heap: Heap, location: Location, size: number, bytes: Uint8Array): boolean {
-  return bytes.byteOffset + bytes.length > heap.layout.pageZeroByte && sharesBytes(heap, location, size, bytes);
-}
-
-/** One memory can have several buffer objects, so any buffer of the pool's length is taken to be the pool's. */
-function sharesBytes(heap: Heap, location: Location, size: number, bytes: Uint8Array): boolean {
-  if (bytes.buffer.byteLength !== heap.buffer.byteLength) return false;
-  if (firstPart(heap, location, size) < size) return true;
-  const start = heap.layout.pageZeroByte + location * 16;
-  return bytes.byteOffset < start + size && start < bytes.byteOffset + bytes.length;
+function mayOverlap(heap: Heap, entry: EntryIndex, bytes: Uint8Array): boolean {
+  const status = heap.words[heap.entryRecord(entry) + Entry.State] & State.StatusMask;
+  // One memory can have several buffer objects, so any buffer of the pool's length is taken to be the pool's.
+  return status !== State.Live && bytes.buffer.byteLength === heap.buffer.byteLength;
 }
 
 export function readInto(heap: Heap, handle: Handle, target: Uint8Array, offset: number): number {
@@ -79,7 +73,7 @@ export function readInto(heap: Heap, handle: Handle, target: Uint8Array, offset:
   const length = Math.min(size - offset, target.length);
   if (length > 0) {
     const location = locate(heap, entry);
-    const into = mayOverlap(heap, location, size, target) ? new Uint8Array(length) : target;
+    const into = mayOverlap(heap, entry, target) ? new Uint8Array(length) : target;
     copyOut(heap, location, offset, length, into, 0);
     if (into !== target) target.set(into);
   }
@@ -97,12 +91,25 @@ export function read(heap: Heap, handle: Handle): Uint8Array<ArrayBuffer> {
   return copy;
 }
 
+/** The sizes of text that is decoded in place. A longer string may be more than the engine allows, and would throw while pinned. */
+const enum InPlace {
+  From = 0x4000,
+  UpTo = 0x10000000,
+}
+
 export function readString(heap: Heap, handle: Handle, text: Text): string {
   const entry = entryOf(handle, heap.maxObjects);
   const held = beginAccess(heap, entry, handle);
   const size = pinnedSize(heap, entry);
+  const location = locate(heap, entry);
+  const isInPlace = size >= InPlace.From && size <= InPlace.UpTo && firstPart(heap, location, size) === size;
+  const ascii = isInPlace ? asciiTextOf(viewAt(heap, location, 0, size)) : undefined;
+  if (ascii !== undefined) {
+    finishAccess(heap, entry, held);
+    return ascii;
+  }
   const scratch = text.scratchFor(size);
-  copyOut(heap, locate(heap, entry), 0, size, scratch, 0);
+  copyOut(heap, location, 0, size, scratch, 0);
   finishAccess(heap, entry, held);
   return text.decode(scratch, size);
 }

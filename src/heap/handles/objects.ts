@@ -4,7 +4,8 @@ import { entryOf, generationOf, type Handle, handleOf, isLive } from '../../layo
 import { sizeOfWord } from '../../layout/size-word.js';
 import { Entry, type EntryIndex, State } from '../../layout/words.js';
 import { loadOnce, storeRelease } from '../../platform/order.js';
-import { copyIn, zero } from '../access/copy.js';
+import { LongText } from '../../platform/text.js';
+import { copyIn, encodeIn, zero } from '../access/copy.js';
 import type { Heap } from '../heap.js';
 import { idleAfter, locateNew, pin, Pinned, freeIfUnpinned, unpin } from '../access/pins.js';
 import { cacheEntry, popReady } from './thread-cache.js';
@@ -67,8 +68,8 @@ export function endUnconfirmed(heap: Heap): void {
   heap.unconfirmed = 0;
 }
 
-/** What a new object is to hold: these bytes, or so many zeros. */
-export type Content = Uint8Array | number;
+/** What a new object is to hold: these bytes, the UTF-8 of this text, or so many zeros. */
+export type Content = Uint8Array | LongText | number;
 
 /**
  * Makes a draft from the entry that `reserveSlot` has cached. A draft is a filled object that has no handle yet, and
@@ -87,6 +88,7 @@ export function draft(heap: Heap, word: number, content: Content): EntryIndex {
     return 0;
   }
   if (typeof content === 'number') zero(heap, location, content);
+  else if (content instanceof LongText) encodeIn(heap, location, content);
   else if (content.length > 0) copyIn(heap, location, 0, content);
   return entry;
 }
