@@ -31,6 +31,8 @@ const WORKLOADS: Record<string, () => Promise<Workload>> = {
   'values-loan': async () => (await import('./workloads/loans.js')).loanSizes,
   'values-wait': async () => (await import('./workloads/loans.js')).besideAWait,
   access: async () => (await import('./workloads/access.js')).access,
+  copies: async () => (await import('./workloads/access.js')).copies,
+  strings: async () => (await import('./workloads/access.js')).strings,
   garbage: async () => (await import('./workloads/access.js')).garbage,
   scale: async () => (await import('./workloads/scale.js')).scale,
   interference: async () => (await import('./workloads/scale.js')).interference,

@@ -8,12 +8,16 @@ export let lastView: Uint8Array | undefined;
 const pool = Pool.create({ capacity: 2 ** 24 });
 const handle = pool.calloc(1024);
 const shared = new Uint8Array(new SharedArrayBuffer(8192));
+const unshared = new Uint8Array(8192);
 const aligned = new Uint8Array(1024);
 const misaligned = new Uint8Array(1028).subarray(4);
 
 /** Each has a loop of its own, which V8 compiles apart from the others. */
 export const ACCESSES: Record<string, () => void> = {
-  'bare set'(): void {
+  memcpy(): void {
+    for (let i = 0; i < CALLS; i++) unshared.set(aligned, 1024);
+  },
+  'set on shared memory'(): void {
     for (let i = 0; i < CALLS; i++) shared.set(aligned, 1024);
   },
   write(): void {
@@ -35,3 +39,60 @@ export const ACCESSES: Record<string, () => void> = {
     }
   },
 };
+
+/** About the same bytes in each turn of a loop, whatever the size. */
+export function callsFor(size: number): number {
+  return Math.ceil(2 ** 22 / size);
+}
+
+const largePool = Pool.create({ capacity: 2 ** 26, maxObjectSize: 2 ** 21 });
+
+export const MEMCPY: string = 'memcpy in private memory';
+
+/** Loops that move `size` bytes. V8's `set` is a `memcpy` when neither side is shared. */
+export function copiesOf(size: number): Record<string, () => void> {
+  const calls = callsFor(size);
+  const bytes = new Uint8Array(size).fill(7);
+  const target = new Uint8Array(size);
+  const odd = new Uint8Array(size + 3).fill(7).subarray(3);
+  const stored = largePool.put(bytes);
+  const putting = (source: Uint8Array) => (): void => {
+    for (let i = 0; i < calls; i++) largePool.free(largePool.put(source));
+  };
+  const reading = (into: Uint8Array) => (): void => {
+    for (let i = 0; i < calls; i++) largePool.readInto(stored, into);
+  };
+  return {
+    [MEMCPY](): void {
+      for (let i = 0; i < calls; i++) target.set(bytes);
+    },
+    'zsmalloc put and free': putting(bytes),
+    'zsmalloc put and free, misaligned': putting(odd),
+    'zsmalloc readInto': reading(target),
+    'zsmalloc readInto, misaligned': reading(odd),
+  };
+}
+
+/** Keeps the strings from being optimized away. */
+export let lastString: string | undefined;
+
+/** Loops that encode and decode a string, whose UTF-8 is `utf8`. */
+export function stringsOf(utf8: Buffer): Record<string, () => void> {
+  const calls = callsFor(utf8.length);
+  const text = utf8.toString();
+  const stored = largePool.put(text);
+  return {
+    'Buffer#write'(): void {
+      for (let i = 0; i < calls; i++) utf8.write(text);
+    },
+    'zsmalloc put and free'(): void {
+      for (let i = 0; i < calls; i++) largePool.free(largePool.put(text));
+    },
+    'Buffer#toString'(): void {
+      for (let i = 0; i < calls; i++) lastString = utf8.toString();
+    },
+    'zsmalloc readString'(): void {
+      for (let i = 0; i < calls; i++) lastString = largePool.readString(stored);
+    },
+  };
+}

@@ -2,17 +2,6 @@
 import { type Handle, Pool } from 'zsmalloc';
 import type { Chunk } from '../harness/crew.js';
 
-export function putLarge(way: 'zsmalloc put and free' | 'a bare set'): Chunk {
-  const pool = Pool.create({ capacity: 2 ** 26, maxObjectSize: 2 ** 20 });
-  const bare = new Uint8Array(new SharedArrayBuffer(2 ** 20));
-  const bytes = new Uint8Array(2 ** 20).fill(7);
-  return (): number => {
-    if (way === 'a bare set') bare.set(bytes);
-    else pool.free(pool.put(bytes));
-    return 1;
-  };
-}
-
 export function allocateMany(way: 'zsmalloc, in a scope' | 'zsmalloc, malloc and free'): Chunk {
   const pool = Pool.create({ capacity: 2 ** 28 });
   const handles = new Float64Array(1000);

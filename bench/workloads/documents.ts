@@ -3,17 +3,11 @@ import { type Handle, Pool } from 'zsmalloc';
 import { crew } from '../harness/crew.js';
 import { inNanoseconds, race } from '../harness/race.js';
 import type { Plan, Report } from '../harness/results.js';
-import { allocateMany, putLarge } from '../jobs/documents.js';
+import { allocateMany } from '../jobs/documents.js';
 
 const create = (): Pool => Pool.create({ capacity: 2 ** 28, maxObjectSize: 2 ** 24 });
 
-export async function large(report: Report, plan: Plan): Promise<void> {
-  const ways = ['zsmalloc put and free', 'a bare set'] as const;
-  const crews = ways.map((data) => crew(data, { module: 'documents', job: putLarge, data, threads: 1 }));
-  const [ours, bare] = ways.map(
-    report.table('1 MiB into shared memory', 'ns', inNanoseconds(await race(plan, await Promise.all(crews)))),
-  );
-  report.target('put of 1 MiB: × the time of a bare set', ours / bare, 'at most', 1.5);
+export function large(report: Report, plan: Plan): void {
   const rows = [50, 75, 90].map((percent) => ({
     name: `zsmalloc, ${percent}% full`,
     samples: [inPlace(percent, plan)],
