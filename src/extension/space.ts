@@ -84,8 +84,11 @@ export class Space {
    * up to `maxPadding` bytes longer than `size`.
    */
   reserveSparingly(size: number, maxPadding: number): Reservation {
+    return hasReadySlot(this.#heap, size) ? size : this.#refillSparingly(size, maxPadding);
+  }
+
+  #refillSparingly(size: number, maxPadding: number): Reservation {
     const heap = this.#heap;
-    if (hasReadySlot(heap, size)) return size;
     const sizeClass = heap.classOfSize(size);
     const padded = size > heap.pageSize ? size : 1 << (32 - Math.clz32(size - 1));
     if (sizeClass.pagesPerZspage === 1 || sizeClass.objsPerZspage === 1 || padded - size > maxPadding)
