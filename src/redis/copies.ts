@@ -1,15 +1,18 @@
 /** Keeps the copies of one prefix in the shared cache, and shares each read from Redis among all who wait for it. */
-import { type Buffer, isUtf8 } from 'node:buffer';
+import { Buffer, isUtf8 } from 'node:buffer';
 import { clearInterval, setInterval } from 'node:timers';
 import type { Namespace, SharedCache } from '../cache/index.js';
 import { UNSAVED_PREFIX } from '../cache/snapshot/unsaved.js';
 import { hasCode } from '../errors.js';
-import { type Copy, COPY_CODEC, isUsable } from './copy.js';
+import { type Copy, COPY_CODEC, isUsable, parseCopy } from './copy.js';
 
 /** The cache's limit, in UTF-16 units. */
 const MAX_KEY_LENGTH = 4096;
 /** Thrown through `update` to leave the key alone. A delete would also keep a load in flight from being stored. */
 const LEAVE_ALONE = Symbol('leave alone');
+
+/** A hit is read into this, because allocating a buffer would take longer than the rest of it. */
+const scratch = Buffer.alloc(64 * 1024);
 
 export interface CopiesSettings {
   readonly database: number;
@@ -21,6 +24,9 @@ export interface CopiesSettings {
 }
 
 export class Copies {
+  readonly #cache: SharedCache;
+  readonly #cachePrefix: string;
+  readonly #hasLocalEntries: boolean;
   readonly #view: Namespace<Copy>;
   readonly #longestKey: number;
   readonly #patienceMs: number;
@@ -32,6 +38,9 @@ export class Copies {
     // any of them ends it.
     const start = isUtf8(keyPrefix) ? `:${keyPrefix.toString()}` : `#${keyPrefix.toString('hex')}:`;
     const cachePrefix = `${UNSAVED_PREFIX}${database}${start}${prefix}`;
+    this.#cache = cache;
+    this.#cachePrefix = cachePrefix;
+    this.#hasLocalEntries = localEntries > 0;
     this.#view = cache.namespace(cachePrefix, { encoding: COPY_CODEC, localEntries });
     this.#longestKey = MAX_KEY_LENGTH - cachePrefix.length;
     this.#patienceMs = patienceMs;
@@ -42,8 +51,12 @@ export class Copies {
     return key.length <= this.#longestKey;
   }
 
+  /** The copy's bytes may be spoiled by the next call of `get` in this thread. */
   get(key: string): Copy | undefined {
-    return this.#view.get(key);
+    if (this.#hasLocalEntries) return this.#view.get(key);
+    const length = this.#cache.getInto(this.#cachePrefix + key, scratch);
+    if (length === undefined) return undefined;
+    return length <= scratch.length ? parseCopy(scratch, length) : this.#view.get(key);
   }
 
   /** Ends the key's copy, and keeps every read that is in flight from becoming one. */

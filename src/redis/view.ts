@@ -4,10 +4,9 @@ import { orDefault, toOptions } from '../arguments.js';
 import { decode, encode, type Encoding } from '../encodings/encodings.js';
 import { invalidArgument, ZsmallocError } from '../errors.js';
 import { yieldToEventLoop } from '../platform/clock.js';
-import { textOf } from '../platform/text.js';
 import type { Argument, Client } from './clients/types.js';
 import type { Copies } from './copies.js';
-import { type Copy, isUsable } from './copy.js';
+import { type Copy, isUsable, newCopy } from './copy.js';
 import type { Link } from './link.js';
 import type { Tracker } from './tracker.js';
 import type { NearCache, NearCacheSetOptions } from './types.js';
@@ -126,29 +125,30 @@ export class NearCacheView<T> implements NearCache<T> {
     // A key that has gone between the two commands gives -2, so its copy has expired.
     const ttlMs = Number(reply);
     const expiresAt = bytes === undefined || ttlMs === NEVER_EXPIRES ? Infinity : sentAt + ttlMs;
-    return { serverId, expiresAt, bytes, value: undefined };
+    return newCopy(serverId, expiresAt, bytes);
   }
 
-  async #readBytes(key: string): Promise<Uint8Array<ArrayBuffer> | undefined> {
-    return ((await this.#client.sendForKey('get', this.#prefix + key)) as Uint8Array<ArrayBuffer> | null) ?? undefined;
+  async #readBytes(key: string): Promise<Buffer | undefined> {
+    return ((await this.#client.sendForKey('get', this.#prefix + key)) as Buffer | null) ?? undefined;
   }
 
   async #getFromRedis(key: string): Promise<T | undefined> {
     const bytes = await this.#readBytes(key);
-    return bytes && this.#decode(key, bytes);
+    return bytes && this.#decode(key, bytes, 0, bytes.length);
   }
 
   #valueOf(key: string, copy: Copy): T | undefined {
     if (copy.bytes !== undefined) {
-      copy.value = this.#decode(key, copy.bytes);
+      copy.value = this.#decode(key, copy.bytes, copy.start, copy.end);
       copy.bytes = undefined;
     }
     return copy.value as T | undefined;
   }
 
-  /** The bytes are part of a larger buffer, so a decoder that may keep them gets a copy. */
-  #decode(key: string, bytes: Uint8Array<ArrayBuffer>): T {
+  /** A decoder may keep its bytes, so it gets a copy of them. */
+  #decode(key: string, bytes: Buffer, start: number, end: number): T {
     const encoding = this.#encoding;
-    return decode(encoding, this.#prefix + key, encoding.isText ? textOf(bytes) : new Uint8Array(bytes));
+    const stored = encoding.isText ? bytes.toString(undefined, start, end) : new Uint8Array(bytes.subarray(start, end));
+    return decode(encoding, this.#prefix + key, stored);
   }
 }

@@ -162,6 +162,7 @@ describe.each(KINDS.slice(0, 2))('%s', (kind) => {
     const cases = [
       ['string', '\ufeffé', Buffer.from('\ufeffé')],
       ['string', '', Buffer.alloc(0)],
+      ['string', 'long'.repeat(20_000), Buffer.from('long'.repeat(20_000))],
       ['bytes', Uint8Array.of(0xff, 0, 13, 10), Buffer.of(0xff, 0, 13, 10)],
       ['bytes', new Uint8Array(0), Buffer.alloc(0)],
       [{ encode: serialize, decode: deserialize }, new Map([[1n, new Date(5)]])],
@@ -171,15 +172,19 @@ describe.each(KINDS.slice(0, 2))('%s', (kind) => {
       await near.set('k', value);
       const missed = await near.get('k');
       await warm('k');
-      expect([missed, await near.get('k'), await other.getBuffer('p:k')]).toStrictEqual([value, value, stored]);
+      const hit = await near.get('k');
+      await warm('none');
+      expect([missed, hit, stored.equals(await other.getBuffer('p:k'))]).toStrictEqual([value, value, true]);
       if (encoding === 'bytes') expect((await near.get('k')).buffer.byteLength).toBe(value.length);
     }
-    const { near } = await sharer({ encoding: 'bytes' });
+    const { near, warm } = await sharer({ encoding: 'bytes' });
     const bytes = Uint8Array.of(1);
     const written = near.set('k', bytes);
     bytes[0] = 2;
     await written;
-    expect(await near.get('k')).toEqual(Uint8Array.of(1));
+    await near.set('other', Uint8Array.of(3));
+    for (const key of ['other', 'k', 'other']) await warm(key);
+    expect([await near.get('k'), await near.get('other')]).toEqual([Uint8Array.of(1), Uint8Array.of(3)]);
   });
 
   test('bad input, and a value that is not ours, get an error that says why', async () => {
