@@ -56,6 +56,7 @@ const WORKLOADS: Record<string, () => Promise<Workload>> = {
   inserts: async () => (await import('./workloads/full-cache.js')).inserts,
   'mass-expiry': async () => (await import('./workloads/full-cache.js')).massExpiry,
   'hit-rate': async () => (await import('./workloads/hits.js')).hitRate,
+  'near-cache': async () => (await import('./workloads/near-cache.js')).nearCaches,
   loading: async () => (await import('./workloads/loading.js')).loading,
   processes: async () => (await import('./workloads/processes.js')).processes,
   'wake-up': async () => (await import('./workloads/wake-up.js')).wakeUp,
