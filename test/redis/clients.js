@@ -1,16 +1,16 @@
-/** Connects the clients of both packages in one way, with each protocol. */
-import { Redis } from 'ioredis';
-import { createClient } from 'redis';
+/** Connects the clients of both packages in one way, with each protocol. A process loads only the one that it uses. */
 import { HOST } from './servers.js';
 
 const RETRY_MS = 20;
 
-const nodeRedis = (RESP) => (port, options) =>
-  createClient({ RESP, socket: { host: HOST, port, reconnectStrategy: RETRY_MS }, ...options })
+const nodeRedis = (RESP) => async (port, options) =>
+  (await import('redis'))
+    .createClient({ RESP, socket: { host: HOST, port, reconnectStrategy: RETRY_MS }, ...options })
     .on('error', () => {})
     .connect();
 
 const ioredis = (protocol) => async (port, options) => {
+  const { Redis } = await import('ioredis');
   const { database: db, ...rest } = options ?? {};
   const settings = { host: HOST, port, protocol, db, retryStrategy: () => RETRY_MS, disconnectTimeout: 0, ...rest };
   const redis = new Redis({ ...settings, lazyConnect: true }).on('error', () => {});
@@ -27,6 +27,6 @@ export const CLIENTS = {
 };
 
 export function disconnect(redis) {
-  if (redis instanceof Redis) redis.disconnect();
+  if ('status' in redis) redis.disconnect();
   else redis.destroy();
 }

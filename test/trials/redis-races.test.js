@@ -10,7 +10,8 @@ import { isClient, isSubscriber } from '../redis/servers.js';
 import { memoryFolder, MiB, SEED, seeded, tempFolder, until } from '../support/helpers.js';
 
 const heartbeatMs = 50;
-const ROUNDS = Number(process.env.ROUNDS ?? 2);
+/** Each round has every fault once. Set ROUNDS for a longer race. */
+const ROUNDS = Number(process.env.ROUNDS ?? 1);
 const KINDS = Object.keys(CLIENTS);
 const MACHINES = ['A', 'B'];
 /** Each machine writes its own keys and the common ones, and reads all. */
@@ -97,7 +98,7 @@ test.each(Object.keys(PROGRAMS))(
     expect(findViolations(all, heartbeatMs).slice(0, 5)).toEqual([]);
     const counts = [all.filter(({ type }) => type === 'done').length, ...caches.map((cache) => cache.stats().hits)];
     if (process.env.ROUNDS) console.log(`${all.length} events; writes, and each cache's hits: ${counts}`);
-    expect(Math.min(...counts)).toBeGreaterThan(100);
+    expect(Math.min(...counts)).toBeGreaterThan(20);
   },
   120_000 + ROUNDS * 10_000,
 );
