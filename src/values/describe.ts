@@ -13,7 +13,7 @@ import {
   unsupported,
   viewKindOf,
 } from './classify.js';
-import { ERROR_KINDS, type Item, MAX_DEPTH, Tag, VIEW_KINDS } from './format.js';
+import { ERROR_KINDS, type Item, Tag, VIEW_KINDS } from './format.js';
 import { mapStep, notData, propertyStep, Refusal } from './refusal.js';
 
 /** A list of keys, which later objects with the same keys name by its index. */
@@ -24,6 +24,9 @@ interface Shape {
 
 /** An object's keys are compared with at most this many earlier shapes, all with the same first key. */
 const SHAPES_PER_KEY = 8;
+
+/** msgpackr packs by recursion, and the format's 1,000 levels would overflow the stack of a web worker in Chromium. */
+const DEPTH_LIMIT = 500;
 
 const BYTE_ORDER_MARK = 0xfeff;
 const BOXES = { Boolean, Number, String, BigInt };
@@ -75,7 +78,7 @@ class Describer {
     const number = this.#numbers.get(value);
     if (number !== undefined) return [Tag.Reference, number];
     this.#numbers.set(value, this.#numbers.size);
-    if (++this.#depth > MAX_DEPTH) throw new Refusal(`is nested deeper than the limit, ${MAX_DEPTH}. Flatten it.`);
+    if (++this.#depth > DEPTH_LIMIT) throw new Refusal(`is nested deeper than the limit, ${DEPTH_LIMIT}. Flatten it.`);
     const item = this.#object(value);
     this.#depth--;
     return item;

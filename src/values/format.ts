@@ -21,7 +21,7 @@ export const VERSION: number = 1;
 /** Each buffer starts at a multiple of this, as every object of a pool does. */
 export const ALIGNMENT: number = 16;
 
-/** The most objects that may lie one inside another. */
+/** The most objects that may lie one inside another in what is read. `describe.ts` writes fewer. */
 export const MAX_DEPTH: number = 1000;
 
 /** The first element of a list in the description says what the list stands for. */

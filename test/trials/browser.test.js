@@ -43,7 +43,7 @@ test('the pool, the compactor, the channel and the cache work across web workers
 });
 
 test('a web worker borrows a value, and the main thread waits for the memory of one that is terminated', async () => {
-  expect(await trial('values')).toEqual({ refusals: ['value.body', 'value.port'], depth: 1000, pagesUsed: 0 });
+  expect(await trial('values')).toEqual({ refusals: ['value.body', 'value.port'], depth: 500, pagesUsed: 0 });
 });
 
 test('the main thread waits for a contended lock without Atomics.wait', async () => {

@@ -184,13 +184,13 @@ describe('a refusal', () => {
     ['arrays', (inner) => [inner]],
     ['maps', (inner) => new Map([[0, inner]])],
     ['errors', (cause) => new Error('', { cause })],
-  ])('comes at 1,001 levels of %s, with a short path, and not at 1,000', (_, wrap) => {
+  ])('comes at 501 levels of %s, with a short path, and not at 500', (_, wrap) => {
     let value = 'core';
-    for (let depth = 0; depth < 1000; depth++) value = wrap(value);
+    for (let depth = 0; depth < 500; depth++) value = wrap(value);
     const bytes = structured.encode(value);
     expect(Buffer.compare(structured.encode(structured.decode(bytes)), bytes)).toBe(0);
     expect(refusalOf(wrap(value))).toMatch(
-      /^ERR_ZS_INVALID_ARGUMENT value.{20,150} is nested deeper than the limit, 1000/,
+      /^ERR_ZS_INVALID_ARGUMENT value.{20,150} is nested deeper than the limit, 500/,
     );
   });
 });
