@@ -21,6 +21,23 @@ interface Placement {
   isExposed: boolean;
 }
 
+/** What the header and the description say. Rebuilding a value changes none of it. */
+interface ParsedHead {
+  readonly head: Uint8Array;
+  /** The length of the whole encoding. */
+  readonly size: number;
+  readonly root: unknown;
+  readonly placements: readonly Placement[];
+}
+
+/**
+ * The heads of this thread's last few loans. A worker's tasks mostly borrow the same value, or one of the same form. They
+ * also leave the processor's caches cold, and parsing then takes as long as a small task does.
+ */
+const recent: ParsedHead[] = [];
+const MOST_RECENT = 4;
+const LONGEST_RECENT = 1024;
+
 function notAValue(reason: string, options?: { cause: unknown }): ZsmallocError {
   return new ZsmallocError(
     'ERR_ZS_INVALID_ARGUMENT',
@@ -39,14 +56,32 @@ function parse<T>(step: () => T): T {
 }
 
 export function decode(bytes: EncodedBytes): unknown {
-  const description = readDescription(bytes);
-  const [root, placements] = parse(() => placeBuffers(description, bytes.length));
+  const { root, placements } = findRecent(bytes) ?? parseHead(bytes);
   const buffers = placements.map((placement) => bufferAt(bytes, placement));
   return parse(() => rebuild(root, buffers));
 }
 
-/** Returns a private copy, so that what is parsed is what was checked, whatever other threads write. */
-function readDescription(bytes: EncodedBytes): Uint8Array<ArrayBuffer> {
+function findRecent({ lent }: EncodedBytes): ParsedHead | undefined {
+  if (lent === undefined) return undefined;
+  for (const parsed of recent) if (parsed.size === lent.length && startsWith(lent, parsed.head)) return parsed;
+  return undefined;
+}
+
+function startsWith(bytes: Uint8Array, head: Uint8Array): boolean {
+  for (let i = 0; i < head.length; i++) if (bytes[i] !== head[i]) return false;
+  return true;
+}
+
+function parseHead(bytes: EncodedBytes): ParsedHead {
+  const head = readHead(bytes);
+  const [root, placements] = parse(() => placeBuffers(head.subarray(Field.End), bytes.length));
+  const parsed = { head, size: bytes.length, root, placements };
+  if (bytes.lent !== undefined && head.length <= LONGEST_RECENT && recent.push(parsed) > MOST_RECENT) recent.shift();
+  return parsed;
+}
+
+/** Returns the header and the description as a private copy, so that no other thread can change what was checked. */
+function readHead(bytes: EncodedBytes): Uint8Array<ArrayBuffer> {
   const header = bytes.copy(0, Math.min(bytes.length, Field.End));
   const signature = wordAt(header, Field.Signature);
   if (header.length < Field.End || (signature & 0xffffff) !== MAGIC) throw notAValue('are not an encoded value');
@@ -56,7 +91,7 @@ function readDescription(bytes: EncodedBytes): Uint8Array<ArrayBuffer> {
   if (end > bytes.length) throw notAValue('are cut short');
   const head = bytes.copy(0, end);
   if (checksumOf(head, Field.DescriptionLength, end) !== wordAt(header, Field.Checksum)) throw notAValue('are damaged');
-  return head.subarray(Field.End);
+  return head;
 }
 
 function placeBuffers(packed: Uint8Array<ArrayBuffer>, size: number): [root: unknown, Placement[]] {

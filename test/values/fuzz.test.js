@@ -33,9 +33,15 @@ function wrap(description, bufferLength) {
 
 const PROTOTYPES = [Object, Array, Map, Set, Error, Function, Uint8Array].map(({ prototype }) => prototype);
 const prototypeState = () =>
-  PROTOTYPES.map((each) => [Object.getPrototypeOf(each), Object.getOwnPropertyDescriptors(each)]);
+  PROTOTYPES.flatMap((each) => [
+    Object.getPrototypeOf(each),
+    ...Reflect.ownKeys(each).flatMap((key) => [key, Object.getOwnPropertyDescriptor(each, key).value]),
+  ]);
 const pristine = prototypeState();
-afterEach(() => assert.deepEqual(prototypeState(), pristine));
+afterEach(() => {
+  const state = prototypeState();
+  assert(state.length === pristine.length && state.every((part, i) => part === pristine[i]), 'a prototype has changed');
+});
 
 /** Whatever is accepted must be plain data, whose objects have the prototypes that a clone's have. */
 function assertDataOrRefusal(bytes) {

@@ -220,6 +220,20 @@ test('what cannot be stored gets an error that says what to do, and leaves nothi
   expect(failure(full, new Uint8Array(600_000))).toMatch(/^ERR_ZS_OUT_OF_MEMORY /);
 });
 
+test('loans of values of one form are independent, and one that is cut short is still refused', () => {
+  const pool = Pool.create({ capacity: MiB });
+  const valueOf = (byte) => ({ list: [1, { text: 'same' }], bytes: Uint8Array.of(byte, byte) });
+  const [one, other] = [share(pool, valueOf(1)), share(pool, valueOf(2))];
+  borrow(one, ({ list }) => (list[1].text = list.push('changed')));
+  for (const [shared, byte] of [
+    [one, 1],
+    [other, 2],
+  ])
+    borrow(shared, (lent) => expect(lent).toEqual(valueOf(byte)));
+  const cut = { buffer: pool.buffer, handle: pool.put(pool.read(one.handle).subarray(0, -1)) };
+  expect(() => borrow(cut)).toThrow(/are cut short/);
+});
+
 test('wrong arguments are refused', () => {
   const pool = Pool.create({ capacity: MiB });
   const shared = share(pool, 1);
