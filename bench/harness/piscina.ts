@@ -9,7 +9,9 @@ export const SHARE = 'zsmalloc, share and borrow';
 export const COPY = "piscina's copy";
 export const TRANSFER = 'a copy, transferred';
 export const NEW_BUFFER = 'a new SharedArrayBuffer';
-export type Way = typeof SHARE | typeof COPY | typeof TRANSFER | typeof NEW_BUFFER;
+/** The least that any way can do: one copy into warm memory, with no allocator, no format and no safety. */
+export const BY_HAND = 'SharedArrayBuffers reused by hand';
+export type Way = typeof SHARE | typeof COPY | typeof TRANSFER | typeof NEW_BUFFER | typeof BY_HAND;
 
 /** What is done with each input. */
 export interface Shape {
@@ -43,9 +45,14 @@ function senderOf(way: Way, input: Input, { tasks, inBands, result }: Shape, run
       run({ input: { ...input, pixels: copy }, result }, [copy.buffer]);
     return () => Promise.all(bands.map((band) => runOne(pixels.slice(band?.[0], band?.[1]))));
   }
-  if (way === NEW_BUFFER) {
-    // `fill` is the fastest copy into shared memory that Node has.
-    return () => runAll({ ...input, pixels: Buffer.from(new SharedArrayBuffer(pixels.length)).fill(pixels) });
+  if (way === NEW_BUFFER || way === BY_HAND) {
+    const unused: Buffer[] = [];
+    return async (): Promise<void> => {
+      const buffer = unused.pop() ?? Buffer.from(new SharedArrayBuffer(pixels.length));
+      // `fill` is the fastest copy into shared memory that Node has.
+      await runAll({ ...input, pixels: buffer.fill(pixels) });
+      if (way === BY_HAND) unused.push(buffer);
+    };
   }
   const pool = Pool.create({ capacity: 2 ** 26, maxObjectSize: 2 ** 26 });
   return async (): Promise<unknown> => {

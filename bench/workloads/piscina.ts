@@ -3,6 +3,7 @@ import { execFileSync } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
 import { realText } from '../harness/corpus.js';
 import {
+  BY_HAND,
   COPY,
   imageOf,
   NEW_BUFFER,
@@ -17,7 +18,7 @@ import type { Plan, Report, Row } from '../harness/results.js';
 import type { Input } from '../jobs/piscina-task.js';
 
 const IMAGE_BYTES = 2 ** 22;
-const WAYS: readonly Way[] = [SHARE, COPY, TRANSFER, NEW_BUFFER];
+const WAYS: readonly Way[] = [SHARE, COPY, TRANSFER, NEW_BUFFER, BY_HAND];
 
 async function raceWays(plan: Plan, ways: readonly Way[], input: Input, shape: Shape): Promise<Row[]> {
   return inUnits(
