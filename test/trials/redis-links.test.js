@@ -54,7 +54,7 @@ describe.each([
 
   test('an answer that waited for a blocked thread renews no trust', async () => {
     const { sharer, other } = await rig(server, kind);
-    const { near, proxy, warm } = await sharer({ heartbeatMs });
+    const { near, proxy, warm } = await sharer({ heartbeatMs: 400 });
     await warm('k');
     proxy.holdReplies(isSubscriber);
     await untilHeld(proxy, 'pong');
@@ -62,7 +62,7 @@ describe.each([
     const pong = link.replies.shift();
     await other.set('p:k', 1);
     link.client.write(pong);
-    block(2 * heartbeatMs);
+    block(800);
     await sleep(10);
     expect(await near.get('k')).toBe(1);
   });
