@@ -5,7 +5,7 @@ import { SharedCache } from 'zsmalloc/cache';
 import { startCompactor } from 'zsmalloc/compactor';
 import { crew } from '../harness/crew.js';
 import { race } from '../harness/race.js';
-import type { Plan, Report, Row } from '../harness/results.js';
+import type { Plan, Report, Row, Workload } from '../harness/results.js';
 import { insertForEver } from '../jobs/hot.js';
 
 const CALLS = 'million calls a second';
@@ -34,36 +34,37 @@ function shiftSizes(cache: SharedCache, times: Float32Array): void {
   Date.now = now;
 }
 
-export async function pauses(report: Report, plan: Plan): Promise<void> {
+export function pausesAt(mib: number): Workload {
+  return (report, plan) => pauses(report, plan.quick ? 4 : mib);
+}
+
+async function pauses(report: Report, mib: number): Promise<void> {
   const [wall, own]: Row[][] = [[], []];
-  for (const mib of plan.quick ? [4] : [64, 640]) {
-    for (const hasCompactor of [false, true]) {
-      const name = `SharedCache, ${mib} MiB${hasCompactor ? ', with a compactor' : ''}`;
-      const times = new Float32Array(mib * 2 ** 14);
-      const least = new Float32Array(times.length).fill(Infinity);
-      let best = Infinity;
-      for (let run = 0; run < 3; run++) {
-        const cache = SharedCache.create({ capacity: mib * 2 ** 20 });
-        const compactor = hasCompactor ? await startCompactor(cache.pool) : undefined;
-        shiftSizes(cache, times);
-        await compactor?.stop();
-        cache.destroy();
-        times.forEach((ms, call) => (least[call] = Math.min(least[call], ms)));
-        best = Math.min(
-          best,
-          times.reduce((a, b) => Math.max(a, b)),
-        );
-      }
-      wall.push({ name, samples: [best] });
-      // What a call takes in every run is its own work, and the rest is the collector's or the system's.
-      if (!hasCompactor) own.push({ name, samples: [least.reduce((a, b) => Math.max(a, b))] });
+  for (const hasCompactor of [false, true]) {
+    const name = `SharedCache, ${mib} MiB${hasCompactor ? ', with a compactor' : ''}`;
+    const times = new Float32Array(mib * 2 ** 14);
+    const least = new Float32Array(times.length).fill(Infinity);
+    let best = Infinity;
+    for (let run = 0; run < 3; run++) {
+      const cache = SharedCache.create({ capacity: mib * 2 ** 20 });
+      const compactor = hasCompactor ? await startCompactor(cache.pool) : undefined;
+      shiftSizes(cache, times);
+      await compactor?.stop();
+      cache.destroy();
+      times.forEach((ms, call) => (least[call] = Math.min(least[call], ms)));
+      best = Math.min(
+        best,
+        times.reduce((a, b) => Math.max(a, b)),
+      );
     }
+    wall.push({ name, samples: [best] });
+    // What a call takes in every run is its own work, and the rest is the collector's or the system's.
+    if (!hasCompactor) own.push({ name, samples: [least.reduce((a, b) => Math.max(a, b))] });
   }
-  const worst = (rows: Row[]): number => Math.max(...rows.map(({ samples }) => samples[0]));
   report.table('the longest call, in the best of three runs', 'ms', wall);
   report.table("the longest call's own work", 'ms', own);
-  report.target("a full cache's longest call: ms on the wall clock", worst(wall), 'below', 10);
-  report.target("a full cache's longest call: ms of its own work", worst(own), 'below', 2);
+  for (const { name, samples } of wall) report.target(`${name}: ms of the longest call`, samples[0], 'below', 10);
+  report.target(`${own[0].name}: ms of the longest call's own work`, own[0].samples[0], 'below', 2);
 }
 
 function inserter(
