@@ -30,7 +30,7 @@ export const MAX_VALUE_BYTES: number = 64 * 2 ** 20;
 export const SMALL_VALUES: { readonly from: number; readonly to: number } = { from: 20, to: 4096 };
 const LEAST_SAVING = 4;
 /** Up to this length a block is copied to the codec word by word. A longer one is copied faster as a whole. */
-const SHORT_BLOCK_BYTES = 256;
+const SHORT_BLOCK_BYTES = 1024;
 
 let decompressedText: TextReader | undefined;
 
