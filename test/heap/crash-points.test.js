@@ -103,6 +103,8 @@ const OPERATIONS = {
   'moves, with one object pinned and one slot cached': ({ victim, other, model }) => {
     scatterFreePages(other, model);
     for (const [handle, bytes] of fragment(other, 16, 3000)) model.set(handle, bytes);
+    other.stats();
+    other.free(other.malloc(3000));
     const pinned = [...model.keys()].at(-1);
     other.map(pinned, 'ro');
     return { run: () => assert(victim.compact() > 0), after: () => other.unmap(pinned) };
