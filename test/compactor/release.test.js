@@ -83,10 +83,12 @@ describe.runIf(process.platform === 'linux')('on Linux', () => {
     const pool = internals.Pool.create({ capacity: MiB });
     const heap = internals.heapOf(pool);
     for (const handle of Array.from({ length: 100 }, () => pool.malloc(4096))) pool.free(handle);
-    pool.stats();
+    // A refill may have taken a few more pages than the objects needed.
+    const { pagesUsedMax } = pool.stats();
+    expect(pagesUsedMax).toBeGreaterThanOrEqual(100);
     const release = (discard) => releaseDisused(heap, { pageSize: 4096, discard }, Infinity);
     const accept = (_, length) => length;
-    expect([release(() => -1), release(accept), release(accept)]).toEqual([0, 100 * 4096, 0]);
+    expect([release(() => -1), release(accept), release(accept)]).toEqual([0, pagesUsedMax * 4096, 0]);
     pool.check();
   });
 

@@ -256,7 +256,8 @@ export const SCENARIOS = {
     verify: (pool, objects) => assertIntact(pool, objects.slice(0, 1)),
   },
   'free against free': {
-    options,
+    // In a smaller pool a thread's cache has so little room that `free` takes the slow path.
+    options: { ...options, capacity: 2 ** 24 },
     longestBurst: 4,
     setUp: sparse,
     threads: [freeAll, freeAll, freeAll],

@@ -5,6 +5,7 @@
  *
  *   load = Σ cost of its class, over the ready entries = budget − cacheRoom
  */
+import { corrupt } from '../../errors.js';
 import { isWhole, mayBeScoped, sizeOfWord, wholeWord } from '../../layout/size-word.js';
 import { Entry, type EntryIndex, Header, type PageIndex } from '../../layout/words.js';
 import type { SizeClass } from '../../layout/size-classes.js';
@@ -118,8 +119,10 @@ export function resetCache(heap: Heap): void {
 
 function trim(heap: Heap, load: number): void {
   const { ready } = heap;
-  while (cacheLoad(heap) > load) {
+  for (let emptyClasses = 0; cacheLoad(heap) > load;) {
     const index = heap.cachePolicy.trimCursor;
+    emptyClasses = ready[index] === 0 ? emptyClasses + 1 : 0;
+    if (emptyClasses > heap.cachePolicy.cost.length) throw corrupt(heap.name, "this thread's cache has lost entries");
     for (let batch = 0; batch < 8 && ready[index] !== 0 && cacheLoad(heap) > load; batch++) {
       const sizeClass = heap.geometry.byIndex[index];
       limitSpares(heap);
