@@ -55,7 +55,8 @@ function collectFigures({ name, directory }: Place, kind: string): Figures {
   if (kind === 'channel') {
     using channel = Channel.open(name, { directory });
     channel.recover();
-    return { channel: { size: channel.size, closed: channel.closed }, pool: statsOf(channel.pool) };
+    const { size, pending, closed } = channel;
+    return { channel: { size, pending, closed }, pool: statsOf(channel.pool) };
   }
   using pool = Pool.open(name, { directory });
   pool.recover();

@@ -2,7 +2,7 @@
  * A mutex in one word, which names its owner and so can be taken over when the owner dies.
  *
  * The lock order, outermost first:
- *   a cache's stripe → the cache's entry count
+ *   a cache's stripe → the cache's entry count → its shards (by rising index)
  *   a cache's stripe → classes (by rising index) → free pages → free entries
  *   a channel's send lock → its receive lock → classes
  */

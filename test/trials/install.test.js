@@ -105,8 +105,10 @@ test.each([
   }
 });
 
-test("the README's first screen says that processes cannot share a pool", () => {
-  expect(readFileSync(join(app, 'node_modules/zsmalloc/README.md'), 'utf8').slice(0, 500)).toMatch(/`cluster` and pm2/);
+test("the README's first screen says what processes need to share memory", () => {
+  expect(readFileSync(join(app, 'node_modules/zsmalloc/README.md'), 'utf8').slice(0, 500)).toMatch(
+    /Linux, `cluster` and pm2/,
+  );
 });
 
 test('require gives the same classes as import', async () => {
