@@ -23,7 +23,7 @@ import { valueLength } from './records/value.js';
 import { estimateEntries } from './table/entry-count.js';
 import { type SetOptions, type SharedCacheOptions, ttlOf } from './table/options.js';
 import { planCache } from './table/plan.js';
-import { sweepIndex } from './table/repair.js';
+import { repairStripesAndMarkers } from './table/repair.js';
 import { CACHE } from './table/words.js';
 import { Operations, expiryAfter } from './operations/operations.js';
 import { giveUpAllLoads, giveUpLoads } from './namespace/shared-wait.js';
@@ -109,7 +109,7 @@ export class SharedCache {
     const { found } = operations.table;
     const length = valueLength(found);
     if (length <= bytes.length) operations.decodeInto(found, bytes);
-    else found.shrink();
+    else found.releaseLargeBuffer();
     return length;
   }
 
@@ -243,7 +243,7 @@ export class SharedCache {
   /** Cleans up after every thread known to be dead, and returns how many. It also happens by itself. */
   recover(): number {
     const count = this.pool.recover();
-    this.#operations.run(sweepIndex, undefined);
+    this.#operations.run(repairStripesAndMarkers, undefined);
     return count;
   }
 

@@ -1,4 +1,12 @@
-/** The public class `Channel`. A send goes on in `send.ts`, and a receive in `receive.ts` or `consume.ts`. */
+/**
+ * The public class `Channel`. Its calls go on in these files:
+ *
+ *   send      send.ts (waits)    ─► enqueue.ts (stores to shared memory), with fairness.ts while the channel is full
+ *   receive   receive.ts (waits) ─► dequeue.ts and in-flight.ts (stores to shared memory)
+ *   consume   consume.ts (loops) ─► handler.ts (retries, or gives up) ─► dequeue.ts and in-flight.ts
+ *
+ * `words.ts` has the shared words, and `queue.ts` what each thread keeps for itself.
+ */
 /// <reference lib="esnext.disposable" preserve="true" />
 import { type Signal, toFunction } from '../arguments.js';
 import type { EncodingOption } from '../encodings/types.js';
@@ -247,9 +255,9 @@ export class Channel<T = Message> {
 
   /** @internal */
   [INSPECT](_: number, options: object, inspect: Inspect): string {
-    const { words, maxMessages, pool, isClosed } = this.#context.state;
+    const { words, maxMessages, poolSettings, isClosed } = this.#context.state;
     const size = ((words[Control.Tail] - words[Control.Head]) | 0) + words[Control.Requeued];
-    return `Channel ${inspect({ name: pool.name, capacity: pool.capacity, size, maxMessages, closed: isClosed }, options)}`;
+    return `Channel ${inspect({ name: poolSettings.name, capacity: poolSettings.capacity, size, maxMessages, closed: isClosed }, options)}`;
   }
 
   /** Has this thread's waiting calls notice at once that the channel was closed, detached or destroyed. */

@@ -3,29 +3,29 @@ import { corrupt } from '../errors.js';
 import { Generation, type ObjectNumber } from '../extension/index.js';
 import { isRequeued } from './in-flight.js';
 import type { Queue } from './queue.js';
-import { Slot, Cell, Control } from './words.js';
+import { InFlight, Cell, Control } from './words.js';
 
 /** Takes both locks, the send lock first, and throws `ERR_ZS_CORRUPT` if an invariant is broken. */
 export function checkQueue(queue: Queue): void {
   const { locks } = queue;
   const fault = locks.hold(Control.SendLock, () => locks.hold(Control.ReceiveLock, findFault, undefined), undefined);
-  if (fault !== undefined) throw corrupt(queue.pool.name, `in the channel, ${fault}`);
+  if (fault !== undefined) throw corrupt(queue.poolSettings.name, `in the channel, ${fault}`);
 }
 
 function findFault(queue: Queue): string | undefined {
   const { words, objects } = queue;
   const [head, tail] = [words[Control.Head], words[Control.Tail]];
-  if ((tail - head) >>> 0 > queue.maxMessages || words[Control.SlotsUsed] >>> 0 > queue.slotCount)
+  if ((tail - head) >>> 0 > queue.maxMessages || words[Control.InFlightTop] >>> 0 > queue.maxInFlight)
     return 'a counter is out of range';
   const messages: [ObjectNumber, number][] = [];
   let requeued = 0;
-  for (let slot: number = Control.Slots; slot < queue.slotsEnd; slot += Slot.Words) {
-    if (words[slot + Slot.Object] !== 0) messages.push([words[slot + Slot.Object], words[slot + Slot.Tag]]);
+  for (let slot: number = Control.FirstInFlight; slot < queue.inFlightEnd; slot += InFlight.Words) {
+    if (words[slot + InFlight.Object] !== 0) messages.push([words[slot + InFlight.Object], words[slot + InFlight.Tag]]);
     if (isRequeued(queue, slot)) requeued++;
   }
   const inFlight = messages.length;
   if (
-    words[Control.InFlight] !== inFlight ||
+    words[Control.InFlightCount] !== inFlight ||
     words[Control.Requeued] !== requeued ||
     words[Control.Finished] !== ((head - inFlight) | 0)
   ) {

@@ -44,17 +44,17 @@ function advance(queue: Queue, delivery: Delivery): Taken {
   const { words } = queue;
   const isFinishing = delivery.slot !== 0;
   // Another thread holds a message, and may have died.
-  if (words[Control.InFlight] > Number(isFinishing) && isScanDue(queue)) scanForDead(queue);
+  if (words[Control.InFlightCount] > Number(isFinishing) && isScanDue(queue)) scanForDead(queue);
   const taken = queue.locks.hold(Control.ReceiveLock, finishAndTake, delivery);
   if (isFinishing) announceSpace(queue);
-  if (taken === Taken.Message) queue.notEmpty.served++;
+  if (taken === Taken.Message) queue.notEmpty.itemsSinceSpin++;
   return taken;
 }
 
 function finishAndTake(queue: Queue, delivery: Delivery): Taken {
   const spare = delivery.slot !== 0 ? finish(queue, delivery) : 0;
   // Finishing has set this flag. Clear it, so that an exception in the take reaches the caller.
-  queue.call.committed = false;
+  queue.currentCall.committed = false;
   if (take(queue, delivery, spare)) return Taken.Message;
   if (!queue.isClosed) return Taken.Empty;
   // A message may have been sent between the first take and the closing.
@@ -62,7 +62,7 @@ function finishAndTake(queue: Queue, delivery: Delivery): Taken {
   const { words } = queue;
   return words[Control.Head] !== Atomics.load(words, Control.Tail)
     ? Taken.Empty
-    : words[Control.InFlight] > 0
+    : words[Control.InFlightCount] > 0
       ? Taken.Closed
       : Taken.Drained;
 }
@@ -78,13 +78,13 @@ export function acknowledge(queue: Queue, delivery: Delivery): void {
 function announceSpace(queue: Queue): void {
   const { words, notFull } = queue;
   // Trim first, so that a sender that begins to wait after the check below finds the memory.
-  queue.space.trimCache();
+  queue.space.trimThreadCache();
   if (notFull.hasWaiters) {
-    queue.space.flushCache();
+    queue.space.flushThreadCache();
     notFull.notify();
   }
   // Consumers of a closed channel wait for the last message to be handled.
-  if (words[Control.Closed] !== 0 && words[Control.InFlight] === 0) queue.notEmpty.notify();
+  if (words[Control.Closed] !== 0 && words[Control.InFlightCount] === 0) queue.notEmpty.notify();
 }
 
 /** Requeues the message that `delivery` holds, if any, so that it is delivered again. */
@@ -137,9 +137,14 @@ function lengthOf({ objects }: Queue, { object, tag }: Delivery): number {
   return objects.sizeOf(object) - paddingOf(tag);
 }
 
-function copyInto({ objects, pool }: Queue, { object, tag }: Delivery, length: number, target: Uint8Array): void {
+function copyInto(
+  { objects, poolSettings }: Queue,
+  { object, tag }: Delivery,
+  length: number,
+  target: Uint8Array,
+): void {
   const pin = objects.pin(object, tag & Generation.Mask);
-  if (pin === 0) throw corrupt(pool.name, `a message is in object ${object}, which was freed through the pool`);
+  if (pin === 0) throw corrupt(poolSettings.name, `a message is in object ${object}, which was freed through the pool`);
   objects.copyOut(objects.locationOf(object), 0, length, target, 0);
   objects.unpin(object, pin);
 }

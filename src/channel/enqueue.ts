@@ -41,7 +41,7 @@ export function enqueue(queue: Queue, outgoing: OutgoingMessage): Sent {
   let sent = tryEnqueue(queue, outgoing);
   if (sent === Sent.Full && reclaimMemory(queue, outgoing)) sent = tryEnqueue(queue, outgoing);
   if (sent === Sent.Yes) queue.notEmpty.notify();
-  if (sent === Sent.Yes) queue.notFull.served++;
+  if (sent === Sent.Yes) queue.notFull.itemsSinceSpin++;
   if (sent === Sent.Full && queue.isClosed) sent = Sent.Closed;
   return sent;
 }
@@ -50,7 +50,7 @@ function tryEnqueue(queue: Queue, outgoing: OutgoingMessage): Sent {
   const { words } = queue;
   // Another thread's send has waited longer, so leave it the memory, including what this thread has cached.
   if (words[Control.Turn] !== 0 && mustHoldBack(queue)) {
-    queue.space.flushCache();
+    queue.space.flushThreadCache();
     return Sent.Full;
   }
   if (isAtLimit(queue, words[Control.SeenFinished]) && isAtLimit(queue, Atomics.load(words, Control.Finished)))
@@ -66,7 +66,7 @@ function tryEnqueue(queue: Queue, outgoing: OutgoingMessage): Sent {
   if (sent !== Sent.Yes) {
     queue.objects.discard(outgoing.draft);
     // Another sender may have gone to sleep because this draft had taken the memory that it needed.
-    queue.space.flushCache();
+    queue.space.flushThreadCache();
     queue.notFull.notify();
   }
   return sent;
@@ -78,26 +78,27 @@ function isAtLimit({ words, maxMessages }: Queue, finished: number): boolean {
 }
 
 function reserveFor(queue: Queue, { bytes, isStalled }: OutgoingMessage): Reservation {
-  const reservation = queue.space.reserveSparingly(bytes.length, Padding.Max);
-  return reservation === NO_RESERVATION ? reserveBySweep(queue, bytes.length, isStalled) : reservation;
+  const reservation = queue.space.reservePadded(bytes.length, Padding.Max);
+  return reservation === NO_RESERVATION ? reserveByReclaiming(queue, bytes.length, isStalled) : reservation;
 }
 
 /**
- * Reserves memory by taking other threads' cached slots and by compacting. That sweeps the whole pool, so it is skipped
- * while a long queue is moving, which soon makes room by itself.
+ * Reserves memory by taking other threads' cached slots and by compacting. That visits every object of the pool, so it is
+ * done only when waiting would not help. While receivers work through many messages, each that they finish frees memory,
+ * and the sender waits for that instead.
  */
-function reserveBySweep(queue: Queue, size: number, isStalled: boolean): Reservation {
+function reserveByReclaiming(queue: Queue, size: number, isStalled: boolean): Reservation {
   const { words, space } = queue;
   const messages = (words[Control.Tail] - Atomics.load(words, Control.Finished)) | 0;
-  if (messages === 0) return space.reserveAtAnyCost(size);
+  if (messages === 0) return space.reserveOrReclaim(size);
   if (messages > FEW_MESSAGES && !isStalled) return NO_RESERVATION;
   const start = now();
   if (Math.abs(start - queue.sweptAt) < queue.sweepPauseMs) return NO_RESERVATION;
-  const reservation = space.reserveAtAnyCost(size);
+  const reservation = space.reserveOrReclaim(size);
   queue.sweptAt = start;
   queue.sweepPauseMs = (now() - start) / SWEEP_SHARE;
   // The sweep may have freed a page, where the size's own class needs several.
-  return reservation === NO_RESERVATION ? space.reserveSparingly(size, Padding.Max) : reservation;
+  return reservation === NO_RESERVATION ? space.reservePadded(size, Padding.Max) : reservation;
 }
 
 /** Now and then, frees what dead threads hold, and compacts a fragmented pool. Returns whether it has tried. */
@@ -134,7 +135,7 @@ function append(queue: Queue, { draft, kind, padding }: OutgoingMessage): Sent {
   // This store commits the send, and pairs with the load of `Tail` in `take`. The unlock that follows orders it before
   // the check for waiting receivers in `notify`.
   storeRelease(words, Control.Tail, tail + 1);
-  queue.call.committed = true;
+  queue.currentCall.committed = true;
   return Sent.Yes;
 }
 
@@ -147,5 +148,5 @@ export function close(queue: Queue): void {
 
 function markClosed(queue: Queue): void {
   Atomics.store(queue.words, Control.Closed, 1);
-  queue.call.committed = true;
+  queue.currentCall.committed = true;
 }

@@ -22,7 +22,7 @@
  */
 import { now } from '../platform/clock.js';
 import type { Queue } from './queue.js';
-import { Slot, Control } from './words.js';
+import { InFlight, Control } from './words.js';
 
 /** A sender that has waited this long asks for the turn. */
 const OVERDUE_MS = 2;
@@ -116,9 +116,9 @@ export class TurnClaim {
 }
 
 /** Counts the messages in the channel that were sent before `Tail` had this value. With no lock, it is an estimate. */
-function countSentBefore({ words, slotsEnd }: Queue, tail: number): number {
+function countSentBefore({ words, inFlightEnd }: Queue, tail: number): number {
   let count = Math.max(0, (tail - Atomics.load(words, Control.Head)) | 0);
-  for (let slot: number = Control.Slots; slot < slotsEnd; slot += Slot.Words)
-    if (words[slot + Slot.Object] !== 0 && ((tail - words[slot + Slot.Sequence]) | 0) > 0) count++;
+  for (let slot: number = Control.FirstInFlight; slot < inFlightEnd; slot += InFlight.Words)
+    if (words[slot + InFlight.Object] !== 0 && ((tail - words[slot + InFlight.Sequence]) | 0) > 0) count++;
   return count;
 }

@@ -14,7 +14,7 @@
  */
 import { now } from '../platform/clock.js';
 import type { Delivery, Queue } from './queue.js';
-import { Control, Slot } from './words.js';
+import { Control, InFlight } from './words.js';
 
 const PATIENCE_MS = 1000;
 /** A wait that timed out counts as at least this long, since a test may have stopped the clock. */
@@ -80,15 +80,15 @@ export function isPaused(queue: Queue): boolean {
 /** Decides whether `delivery`, which is empty and not paused, takes the suspect in `slot`. */
 export function admitSuspect(queue: Queue, delivery: Delivery, slot: number): Admission {
   const { words } = queue;
-  const sequence = words[slot + Slot.Sequence];
-  const attempt = words[slot + Slot.Attempt];
+  const sequence = words[slot + InFlight.Sequence];
+  const attempt = words[slot + InFlight.Attempt];
   let drain = drains.get(queue);
   if (drain?.sequence !== sequence || drain.attempt !== attempt) {
     drain = { sequence, attempt, limit: new TimeLimit(PATIENCE_MS), slow: undefined };
     drains.set(queue, drain);
     pause = { queue, limit: drain.limit };
   }
-  const held = holding(queue.deliveries).map((other) => words[other.slot + Slot.Sequence]);
+  const held = holding(queue.deliveries).map((other) => words[other.slot + InFlight.Sequence]);
   if (held.length === 0 && (pause === undefined || pause.limit.isPast || holding(asyncDeliveries).length === 0)) {
     drains.delete(queue);
     queue.suspect = delivery;

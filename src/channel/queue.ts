@@ -10,7 +10,7 @@ import {
   type Space,
   type Settings,
 } from '../extension/index.js';
-import { regionLayoutOf, Slot, Cell, Control } from './words.js';
+import { regionLayoutOf, InFlight, Cell, Control } from './words.js';
 
 /** The message that one receiving call holds, with private copies of what its in-flight slot says. */
 export class Delivery {
@@ -31,16 +31,16 @@ export class Delivery {
 export class Queue {
   readonly words: Int32Array;
   readonly maxMessages: number;
-  readonly slotCount: number;
+  readonly maxInFlight: number;
   readonly #ring: number;
   readonly #ringMask: number;
 
   readonly objects: Objects;
   readonly space: Space;
   readonly peers: Peers;
-  readonly call: Extension['call'];
+  readonly currentCall: Extension['currentCall'];
   readonly locks: Locks<Queue>;
-  readonly pool: Settings;
+  readonly poolSettings: Settings;
   readonly notEmpty: EventCount;
   readonly notFull: EventCount;
   readonly sends: WaitQueue;
@@ -70,19 +70,19 @@ export class Queue {
 
   constructor(extension: Extension, repair: (queue: Queue, lock: number) => void) {
     const { region } = extension;
-    this.maxMessages = region.ints(0, Control.Slots)[Control.MaxMessages];
+    this.maxMessages = region.ints(0, Control.FirstInFlight)[Control.MaxMessages];
     const layout = regionLayoutOf(this.maxMessages);
     region.expectLength(layout.bytes);
     this.words = region.ints(0, layout.bytes / 4);
-    this.slotCount = layout.slotCount;
+    this.maxInFlight = layout.maxInFlight;
     this.#ring = layout.ring | 0;
     this.#ringMask = layout.ringSize - 1;
     this.objects = extension.objects;
     this.space = extension.space;
     this.peers = extension.peers;
-    this.call = extension.call;
+    this.currentCall = extension.currentCall;
     this.locks = extension.locks<Queue>(this.words, this, repair);
-    this.pool = region.settings;
+    this.poolSettings = region.settings;
     this.notEmpty = new EventCount(this.words, Control.NotEmpty);
     this.notFull = new EventCount(this.words, Control.NotFull);
     this.sends = new WaitQueue(this.notFull);
@@ -97,8 +97,8 @@ export class Queue {
   }
 
   /** The word after the last in-flight slot that was ever used. */
-  get slotsEnd(): number {
-    return Control.Slots + this.words[Control.SlotsUsed] * Slot.Words;
+  get inFlightEnd(): number {
+    return Control.FirstInFlight + this.words[Control.InFlightTop] * InFlight.Words;
   }
 
   get isClosed(): boolean {

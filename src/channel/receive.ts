@@ -39,7 +39,7 @@ export function tryReceive(context: ThreadContext<Queue>, encoding: MessageEncod
 
 /** Whether a dead thread could hold a message, in an in-flight slot or in a take that it left half done. */
 function mayBeHeldByDead({ words }: Queue): boolean {
-  return words[Control.InFlight] !== 0 || words[Control.ReceiveLock] !== 0;
+  return words[Control.InFlightCount] !== 0 || words[Control.ReceiveLock] !== 0;
 }
 
 export function receiveSync(context: ThreadContext<Queue>, encoding: MessageEncoding, timeoutMs: number): unknown {

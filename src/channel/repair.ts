@@ -2,7 +2,7 @@
 import { Generation } from '../extension/index.js';
 import { isRequeued, requeue } from './in-flight.js';
 import type { Queue } from './queue.js';
-import { Slot, Cell, Control, Holder } from './words.js';
+import { InFlight, Cell, Control, Holder } from './words.js';
 
 const SCAN_EVERY_MS = 100;
 /** A scan is also due after this many calls, in case a test has stopped the clock. */
@@ -20,7 +20,7 @@ function repairTail(queue: Queue): void {
   const tail = words[Control.Tail];
   const cell = queue.cell(tail);
   if (words[Control.Publishing] !== tail)
-    queue.objects.end(words[cell + Cell.Object], words[cell + Cell.Tag] & Generation.Mask);
+    queue.objects.free(words[cell + Cell.Object], words[cell + Cell.Tag] & Generation.Mask);
   words[Control.Publishing] = tail;
 }
 
@@ -29,22 +29,22 @@ function repairSlots(queue: Queue): void {
   const { words } = queue;
   let inFlight = 0;
   let requeued = 0;
-  for (let slot: number = Control.Slots; slot < queue.slotsEnd; slot += Slot.Words) {
-    const object = words[slot + Slot.Object];
+  for (let slot: number = Control.FirstInFlight; slot < queue.inFlightEnd; slot += InFlight.Words) {
+    const object = words[slot + InFlight.Object];
     if (object === 0) continue;
     const head = words[Control.Head];
     if (
       head !== words[Control.SeenTail] &&
-      words[slot + Slot.Sequence] === head &&
+      words[slot + InFlight.Sequence] === head &&
       words[queue.cell(head) + Cell.Object] === object
     ) {
       words[Control.Head] = head + 1;
     }
-    if (queue.objects.isLive(object, words[slot + Slot.Tag] & Generation.Mask)) inFlight++;
-    else words[slot + Slot.Object] = 0;
+    if (queue.objects.isLive(object, words[slot + InFlight.Tag] & Generation.Mask)) inFlight++;
+    else words[slot + InFlight.Object] = 0;
     if (isRequeued(queue, slot)) requeued++;
   }
-  words[Control.InFlight] = inFlight;
+  words[Control.InFlightCount] = inFlight;
   words[Control.Requeued] = requeued;
   words[Control.Finished] = words[Control.Head] - inFlight;
 }
@@ -58,12 +58,12 @@ export function scanForDead(queue: Queue): void {
   locks.repairIfAbandoned(Control.ReceiveLock);
   const turn = Atomics.load(words, Control.Turn);
   if (turn !== 0 && peers.isGone(turn)) Atomics.compareExchange(words, Control.Turn, turn, 0);
-  if (words[Control.InFlight] === words[Control.Requeued]) return;
+  if (words[Control.InFlightCount] === words[Control.Requeued]) return;
   // Asking the system whether a thread lives is slow, so do it with no lock held. A thread that is gone stays gone.
   const holders = new Set<number>();
-  for (let slot: number = Control.Slots; slot < queue.slotsEnd; slot += Slot.Words) {
-    const holder = words[slot + Slot.Holder];
-    if (words[slot + Slot.Object] !== 0 && (holder & Holder.Requeued) === 0) holders.add(holder);
+  for (let slot: number = Control.FirstInFlight; slot < queue.inFlightEnd; slot += InFlight.Words) {
+    const holder = words[slot + InFlight.Holder];
+    if (words[slot + InFlight.Object] !== 0 && (holder & Holder.Requeued) === 0) holders.add(holder);
   }
   const gone = [...holders].filter((holder) => peers.isGone(holder));
   if (gone.length === 0 && !holders.has(peers.id)) return;
@@ -76,12 +76,12 @@ export function scanForDead(queue: Queue): void {
 function requeueLost(queue: Queue, gone: readonly number[]): boolean {
   const { words } = queue;
   const active = new Set([...queue.deliveries].map(({ slot }) => slot));
-  for (let slot: number = Control.Slots; slot < queue.slotsEnd; slot += Slot.Words) {
-    const holder = words[slot + Slot.Holder];
+  for (let slot: number = Control.FirstInFlight; slot < queue.inFlightEnd; slot += InFlight.Words) {
+    const holder = words[slot + InFlight.Holder];
     const isLost = holder === queue.peers.id ? !active.has(slot) : gone.includes(holder);
-    if (!isLost || words[slot + Slot.Object] === 0) continue;
+    if (!isLost || words[slot + InFlight.Object] === 0) continue;
     // If this thread dies between the mark and the requeueing, the next scan does both again.
-    if (holder !== queue.peers.id) words[slot + Slot.IsSuspect] = 1;
+    if (holder !== queue.peers.id) words[slot + InFlight.IsSuspect] = 1;
     requeue(queue, slot, true);
   }
   return words[Control.Requeued] > 0;

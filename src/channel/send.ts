@@ -13,14 +13,14 @@ import { waitAsync, waitSync } from './waiting.js';
 import { Tag } from './words.js';
 
 /** Checks a message, and encodes a string into the thread's scratch memory. */
-function toOutgoing({ pool }: Queue, message: Bytes | string): OutgoingMessage {
+function toOutgoing({ poolSettings }: Queue, message: Bytes | string): OutgoingMessage {
   const isText = typeof message === 'string';
-  const limit = pool.maxObjectSize;
-  if (isText && message.length > limit) throw tooLarge(pool.name, message.length, limit);
+  const limit = poolSettings.maxObjectSize;
+  if (isText && message.length > limit) throw tooLarge(poolSettings.name, message.length, limit);
   const bytes = isText
     ? sharedText().encode(message)
     : toBytes('A message that is not a string (see JSON.stringify)', message);
-  if (bytes.length > limit) throw tooLarge(pool.name, bytes.length, limit);
+  if (bytes.length > limit) throw tooLarge(poolSettings.name, bytes.length, limit);
   return { bytes, kind: isText ? Tag.IsText : 0, draft: 0, padding: 0, isStalled: false };
 }
 
@@ -58,14 +58,14 @@ class WaitingSend {
         return WAIT;
       }
     } catch (error) {
-      this.end();
+      this.giveUpTurn();
       throw error;
     }
-    return this.end();
+    return this.giveUpTurn();
   };
 
   /** Gives up the turn, if this send has it. */
-  readonly end = (): void => {
+  readonly giveUpTurn = (): void => {
     try {
       if (this.#claim?.isOverdue) this.#context.cleanUp(leaveTurn, undefined);
     } catch {
@@ -77,7 +77,7 @@ class WaitingSend {
 /** Sends if there is room now. It never overtakes this thread's pending sends. */
 export function trySend(context: ThreadContext<Queue>, message: Bytes | string): boolean {
   const outgoing = toOutgoing(context.state, message);
-  if (context.state.sends.serve(false)) return offer(context, outgoing);
+  if (context.state.sends.retryUntilBlocked(false)) return offer(context, outgoing);
   context.assertOpen();
   return false;
 }
@@ -92,13 +92,13 @@ export function sendSync(context: ThreadContext<Queue>, message: Bytes | string,
   const waiting = new WaitingSend(context, outgoing);
   const attempt: Attempt<void> = (timedOut) => {
     // This thread's pending calls cannot run by themselves while it blocks.
-    receives.serve(timedOut);
-    return sends.serve(timedOut) ? waiting.attempt(timedOut) : WAIT;
+    receives.retryUntilBlocked(timedOut);
+    return sends.retryUntilBlocked(timedOut) ? waiting.attempt(timedOut) : WAIT;
   };
   try {
     waitSync(notFull, attempt, timeoutMs, 'room in the channel');
   } catch (error) {
-    waiting.end();
+    waiting.giveUpTurn();
     throw error;
   }
 }
@@ -113,8 +113,8 @@ export function sendAsync(
   const outgoing = toOutgoing(context.state, message);
   if (sends.isEmpty && offer(context, outgoing)) return undefined;
   context.assertOpen();
-  const { attempt, end } = new WaitingSend(context, outgoing);
-  const waiting = waitAsync(context, notFull, sends, attempt, signal, end);
+  const { attempt, giveUpTurn } = new WaitingSend(context, outgoing);
+  const waiting = waitAsync(context, notFull, sends, attempt, signal, giveUpTurn);
   // The caller may change its bytes as soon as this returns, so a send that waits needs a copy.
   if (waiting !== undefined) outgoing.bytes = new Uint8Array(outgoing.bytes);
   return waiting;

@@ -44,7 +44,12 @@ export function waitSync<T>(event: EventCount, attempt: Attempt<T>, timeoutMs: n
  * meanwhile, and may carry the very message that it waits for.
  */
 export function blockForMessage<T>({ notEmpty, sends }: Queue, attempt: Attempt<T>, timeoutMs: number): T {
-  return waitSync(notEmpty, (timedOut) => (sends.serve(timedOut), attempt(timedOut)), timeoutMs, 'a message');
+  return waitSync(
+    notEmpty,
+    (timedOut) => (sends.retryUntilBlocked(timedOut), attempt(timedOut)),
+    timeoutMs,
+    'a message',
+  );
 }
 
 export function waitAsync<T>(

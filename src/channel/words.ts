@@ -6,8 +6,8 @@
  *                                        ▲ │ requeued, if its holder throws or dies
  *                                        └─┘
  *
- * Each message is one pool object. The counters wrap around, and Tail - Finished ≤ maxMessages. A word marked as truth
- * is right after every store. A repair rebuilds the other words from those.
+ * Each message is one pool object. The counters wrap around, and Tail - Finished ≤ maxMessages. An authoritative word
+ * is valid wherever a thread dies, and a repair rebuilds the other words from those.
  */
 import { roundUp } from '../arguments.js';
 import type { Kind, RegionPlan, Settings } from '../extension/index.js';
@@ -18,7 +18,7 @@ export const CHANNEL: Kind = { magic: 0x7a636861, noun: 'channel' };
 export const enum Control {
   Magic,
   MaxMessages,
-  /** Truth: 1 once the channel is closed. It changes under the send lock. */
+  /** Authoritative: 1 once the channel is closed. It changes under the send lock. */
   Closed,
   /** The id of the sender that has the turn, or 0. This and the next four words are hints: see `fairness.ts`. */
   Turn,
@@ -32,11 +32,11 @@ export const enum Control {
   /** Counts the sends that have asked for the turn. */
   Tickets,
   SendLock = 32,
-  /** Truth: `Tail` + 1 while the object in the cell at `Tail` may be live but is not yet sent, and otherwise `Tail`. */
+  /** Authoritative: `Tail` + 1 while the object in the cell at `Tail` may be live but is not yet sent, and otherwise `Tail`. */
   Publishing,
   /** A recent value of `Finished`, so that senders seldom need its cache line. */
   SeenFinished,
-  /** Truth: how many messages were ever sent. */
+  /** Authoritative: how many messages were ever sent. */
   Tail = 64,
   ReceiveLock = 96,
   /** How many messages have ever left the ring buffer. */
@@ -44,17 +44,17 @@ export const enum Control {
   /** A recent value of `Tail`, so that receivers seldom need its cache line. */
   SeenTail,
   /** How many in-flight slots hold a message, and how many of those messages wait to be delivered again. */
-  InFlight,
+  InFlightCount,
   Requeued,
-  /** Truth: how many in-flight slots were ever used. The lowest are used first. */
-  SlotsUsed,
-  /** How many messages have left the channel for good: `Head` - `InFlight`. */
+  /** Authoritative: how many in-flight slots were ever used. The lowest are used first. */
+  InFlightTop,
+  /** How many messages have left the channel for good: `Head` - `InFlightCount`. */
   Finished = 128,
   /** The event counts on which receivers and senders wait. */
   NotEmpty = 160,
   NotFull = 192,
   /** The first word of the first in-flight slot. */
-  Slots = 224,
+  FirstInFlight = 224,
 }
 
 /** The words of one message in the ring buffer. */
@@ -69,16 +69,17 @@ export const enum Tag {
   IsText = 1,
 }
 
-/** The next 11 bits of a tag say by how much the object is longer than the message: see `Space.reserveSparingly`. */
+/** The next 11 bits of a tag say by how much the object is longer than the message: see `Space.reservePadded`. */
 export const enum Padding {
   Shift = 1,
   Max = 0x7ff,
 }
 
 /**
- * The words of an in-flight slot, which holds a message from its first delivery until it is finished. All are truth.
+ * The words of an in-flight slot, which holds a message from its first delivery until it is finished. All are
+ * authoritative.
  */
-export const enum Slot {
+export const enum InFlight {
   /** The message's object, or 0 if the slot is empty. */
   Object,
   Tag,
@@ -94,7 +95,7 @@ export const enum Slot {
 }
 
 /**
- * A requeued message's `Slot.Holder` has the bit `Requeued`, which no thread's id has, and above it the number of the
+ * A requeued message's `InFlight.Holder` has the bit `Requeued`, which no thread's id has, and above it the number of the
  * next attempt. So one store requeues a message and counts the attempt.
  */
 export const enum Holder {
@@ -103,7 +104,7 @@ export const enum Holder {
 }
 
 export interface RegionLayout {
-  readonly slotCount: number;
+  readonly maxInFlight: number;
   readonly ringSize: number;
   /** The first word of the ring buffer. */
   readonly ring: number;
@@ -111,14 +112,14 @@ export interface RegionLayout {
 }
 
 export function regionLayoutOf(maxMessages: number): RegionLayout {
-  const slotCount = Math.min(maxMessages, 2 ** 16);
+  const maxInFlight = Math.min(maxMessages, 2 ** 16);
   const ringSize = 1 << (32 - Math.clz32(maxMessages - 1));
-  const ring = roundUp(Control.Slots + slotCount * Slot.Words, 32);
-  return { slotCount, ringSize, ring, bytes: roundUp(4 * (ring + ringSize * Cell.Words), 64) };
+  const ring = roundUp(Control.FirstInFlight + maxInFlight * InFlight.Words, 32);
+  return { maxInFlight, ringSize, ring, bytes: roundUp(4 * (ring + ringSize * Cell.Words), 64) };
 }
 
 export function planRegion({ pool, maxMessages }: { pool: Settings; maxMessages: number }): RegionPlan {
-  const words = new Int32Array(Control.Slots);
+  const words = new Int32Array(Control.FirstInFlight);
   words[Control.MaxMessages] = maxMessages;
   const parts = [{ at: 0, bytes: new Uint8Array(words.buffer) }];
   return { pool, bytes: regionLayoutOf(maxMessages).bytes, parts, options: { capacity: pool.capacity, maxMessages } };

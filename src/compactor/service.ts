@@ -10,7 +10,7 @@ import { openDiscarder } from '../platform/discard.js';
 import { builtin } from '../platform/host.js';
 import { usesWebLocks } from '../platform/web-locks.js';
 import { heapOf, Pool } from '../pool/pool.js';
-import { enter, flushCache } from '../pool/housekeeping.js';
+import { enter, flushThreadCache } from '../pool/housekeeping.js';
 import { compact } from '../maintenance/compact.js';
 import type { Progress } from '../maintenance/moves.js';
 import { isSliced, slice, wantsSlice } from '../maintenance/slices.js';
@@ -91,7 +91,7 @@ class CompactorLoop {
     const heap = enter(heapOf(this.pool));
     this.#nextProbeAt = performance.now() + LONGEST_SLEEP_MS / 2;
     recover(heap, false);
-    return flushCache(heap);
+    return flushThreadCache(heap);
   }
 
   #pass(heap: Heap): number {

@@ -35,7 +35,7 @@ export class EventCount {
    * The owner raises this for each item that it handles. Several between two waits mean that work is streaming in, and
    * `spin` then pauses longer, so that items pile up and are handled in a batch.
    */
-  served: number = 0;
+  itemsSinceSpin: number = 0;
   readonly #words: Int32Array;
   readonly #index: number;
   #waitMs: number = SHORTEST_WAIT_MS;
@@ -85,8 +85,8 @@ export class EventCount {
    * number of later waits that skip spinning.
    */
   spin<T>(attempt: () => T | typeof WAIT): T | typeof WAIT {
-    const isStream = this.served > 1;
-    this.served = 0;
+    const isStream = this.itemsSinceSpin > 1;
+    this.itemsSinceSpin = 0;
     if (this.#spinsToSkip-- > 0) return WAIT;
     this.#spinsToSkip = this.#backoff = Math.min(2 * this.#backoff + 1, MAX_SPINS_SKIPPED);
     const end = now() + SPIN_MS;

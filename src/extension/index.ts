@@ -1,6 +1,6 @@
 /**
  * The extension interface: all that a structure built on the pool, such as the channel or the cache, may use of it.
- * `docs/architecture.md` shows how to write such a structure.
+ * `docs/architecture.md` shows how to write such a structure, and `layout/words.ts` defines the terms.
  */
 export {
   MAX_CAPACITY,

@@ -7,7 +7,7 @@ import { Lock, lockedFor, type Locker, repairIfAbandoned } from '../sync/lock.js
  * A lock is a word that starts as 0, and is named by its index in `words`.
  *
  * If a holder dies or throws, the next holder runs `repair` first. The repair must rebuild all that the lock guards,
- * from words that are right after every single store, and it may itself be cut short. A thread takes a structure's
+ * from words that are valid wherever a thread dies, and it may itself be cut short. A thread takes a structure's
  * locks before the pool's, never after.
  */
 export class Locks<Owner> {

@@ -1,10 +1,10 @@
-/** Makes, reads and ends the pool objects in which a structure keeps its data. */
+/** Makes, reads and frees the pool objects in which a structure keeps its data. */
 import { finishAccess, pinnedSize, tryAccess } from '../heap/access/read-write.js';
 import { copyOut, firstPart } from '../heap/access/copy.js';
 import type { Mapping, Pin } from '../heap/access/mapping-table.js';
 import { type Heap, Window } from '../heap/heap.js';
 import { map } from '../heap/access/mappings.js';
-import { draft, end, exists, publish } from '../heap/handles/objects.js';
+import { draft, exists, freeObject, publish } from '../heap/handles/objects.js';
 import { locate, pin, Pinned, unpin } from '../heap/access/pins.js';
 import { endMappingUse } from '../heap/access/with-mapped.js';
 import { handleOf, hasHandle } from '../layout/handle.js';
@@ -47,11 +47,11 @@ export const enum Generation {
 /**
  * A structure's objects. These methods run inside `ThreadContext.call`, unless they say otherwise.
  *
- *   Space.reserve ─► draft ─► publish ─► end
+ *   Space.reserve ─► draft ─► publish ─► free
  *                      └────► discard
  *
  * A draft is an object that has its bytes, and that only its own thread can see. The pool frees a dead thread's drafts
- * and removes its pins. A published object is the structure's to account for, so publish and end only under a lock
+ * and removes its pins. A published object is the structure's to account for, so publish and free only under a lock
  * whose repair can find an object that is live but not linked into the structure.
  */
 export class Objects {
@@ -93,10 +93,10 @@ export class Objects {
 
   /**
    * Frees the object if it is live in this generation, and otherwise does nothing. Its bytes last until its pins are
-   * gone. With `isCommit`, the store that frees it also sets `call.committed`.
+   * gone. With `isCommit`, the store that frees it also sets `currentCall.committed`.
    */
-  end(object: ObjectNumber, generation: number, isCommit: boolean = false): void {
-    end(this.#heap, object, generation, isCommit);
+  free(object: ObjectNumber, generation: number, isCommit: boolean = false): void {
+    freeObject(this.#heap, object, generation, isCommit);
   }
 
   /** The generation of a draft, or of an object that a pin or a lock keeps alive. It wraps after 2^20 objects. */

@@ -2,22 +2,25 @@
 import type { Heap } from '../heap/heap.js';
 import { pageCount, lowWatermark, pagesFree } from '../heap/pages/page-allocator.js';
 import {
-  cacheLoad,
+  cachedCost,
   drain,
   hasReadySlot,
   raiseCosts,
   reserveSlot,
   reserveWholePages,
-  trimCache,
+  trimThreadCache,
 } from '../heap/handles/thread-cache.js';
 import { emptySlots, estimateFreeable } from '../heap/pages/zspages.js';
 import { Header } from '../layout/words.js';
-import { tryReserve } from '../pool/slow-path.js';
+import { reserveOrReclaim } from '../pool/slow-path.js';
 import { compact } from '../maintenance/compact.js';
 import { compactAhead, isSliced, slice, wantsSlice } from '../maintenance/slices.js';
 import { pageStats } from '../maintenance/stats.js';
 
-/** Stands for a slot that is ready for this thread's next draft. */
+/**
+ * Says that this thread's cache has a slot ready for its next draft. The number is the size word that the draft will
+ * get, and names no slot. So a reservation that goes unused needs no release.
+ */
 export type Reservation = number;
 export const NO_RESERVATION: Reservation = -1;
 
@@ -51,7 +54,7 @@ export class Space {
   }
 
   /** Whether the last `reserve` failed because object numbers had run out, rather than pages. */
-  get lacksNumbers(): boolean {
+  get isOutOfHandles(): boolean {
     return this.#heap.spares.count === 0;
   }
 
@@ -72,7 +75,7 @@ export class Space {
     const heap = this.#heap;
     compactAhead(heap);
     const reservation = reserve(heap, size);
-    if (reservation !== NO_RESERVATION || cacheLoad(heap) === 0) return reservation;
+    if (reservation !== NO_RESERVATION || cachedCost(heap) === 0) return reservation;
     drain(heap);
     return reserve(heap, size);
   }
@@ -83,11 +86,11 @@ export class Space {
    * gets whole pages, and a small one is padded to a power of two, whose zspages have one page. So the draft may be
    * up to `maxPadding` bytes longer than `size`.
    */
-  reserveSparingly(size: number, maxPadding: number): Reservation {
-    return hasReadySlot(this.#heap, size) ? size : this.#refillSparingly(size, maxPadding);
+  reservePadded(size: number, maxPadding: number): Reservation {
+    return hasReadySlot(this.#heap, size) ? size : this.#refillPadded(size, maxPadding);
   }
 
-  #refillSparingly(size: number, maxPadding: number): Reservation {
+  #refillPadded(size: number, maxPadding: number): Reservation {
     const heap = this.#heap;
     const sizeClass = heap.classOfSize(size);
     const padded = size > heap.pageSize ? size : 1 << (32 - Math.clz32(size - 1));
@@ -113,8 +116,8 @@ export class Space {
    * As `reserve`, but it also recovers dead threads' memory, compacts, and takes other threads' cached slots. That
    * sweeps all objects, so it is for a call that would otherwise fail.
    */
-  reserveAtAnyCost(size: number): Reservation {
-    return tryReserve(this.#heap, size);
+  reserveOrReclaim(size: number): Reservation {
+    return reserveOrReclaim(this.#heap, size);
   }
 
   /** Compacts the whole pool, and returns the pages freed. */
@@ -140,12 +143,12 @@ export class Space {
   }
 
   /** Gives back the freed slots that exceed the budget of this thread's cache. Every call does so at its end anyway. */
-  trimCache(): void {
-    trimCache(this.#heap);
+  trimThreadCache(): void {
+    trimThreadCache(this.#heap);
   }
 
   /** Gives back every slot in this thread's cache, so that other threads can use the memory. */
-  flushCache(): void {
+  flushThreadCache(): void {
     drain(this.#heap);
   }
 
@@ -153,7 +156,7 @@ export class Space {
    * Makes this thread cache fewer freed slots from now on, by charging each as a whole zspage. One cached slot can keep
    * a zspage from being freed, and that is much of a small pool.
    */
-  limitCache(): void {
+  limitThreadCache(): void {
     raiseCosts(this.#heap, ({ pagesPerZspage }) => pagesPerZspage * this.#heap.pageSize);
   }
 

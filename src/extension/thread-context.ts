@@ -1,6 +1,6 @@
 /** Gives a structure its state in each thread, and runs its operations under the pool's call guard. */
 import { ZsmallocError } from '../errors.js';
-import { transaction } from '../heap/call-guard.js';
+import { guardCall } from '../heap/call-guard.js';
 import type { Heap } from '../heap/heap.js';
 import { enter, isDestroyed } from '../pool/housekeeping.js';
 import { destroyPool, heapOf, isOpen, Pool } from '../pool/pool.js';
@@ -19,10 +19,10 @@ export class Extension {
   readonly space: Space;
   readonly peers: Peers;
   /**
-   * Set `call.committed` straight after the store that makes an operation take effect, with no function call between
+   * Set `currentCall.committed` straight after the store that makes an operation take effect, with no function call between
    * them. If anything throws after that, such as a stack overflow, `ThreadContext.call` still returns.
    */
-  readonly call: { committed: boolean };
+  readonly currentCall: { committed: boolean };
   readonly #heap: Heap;
 
   constructor(heap: Heap, region: Region) {
@@ -30,7 +30,7 @@ export class Extension {
     this.objects = new Objects(heap);
     this.space = new Space(heap);
     this.peers = new Peers(heap);
-    this.call = heap;
+    this.currentCall = heap;
     this.#heap = heap;
   }
 
@@ -88,10 +88,10 @@ export class ThreadContext<State> {
    *
    * If it throws, its drafts and pins are freed and its locks are repaired, as if the thread had died. That sweeps the
    * pool, so a body returns an everyday refusal as a result, and its caller throws. If it throws after it has set
-   * `call.committed`, the error is dropped and `done` is returned.
+   * `currentCall.committed`, the error is dropped and `resultIfCommitted` is returned.
    */
-  call<A, R>(body: (state: State, argument: A) => R, argument: A, done?: R): R {
-    return this.#run(enter(heapOf(this.pool)), body, argument, done);
+  call<A, R>(body: (state: State, argument: A) => R, argument: A, resultIfCommitted?: R): R {
+    return this.#run(enter(heapOf(this.pool)), body, argument, resultIfCommitted);
   }
 
   /**
@@ -103,9 +103,9 @@ export class ThreadContext<State> {
     if (!this.#heap.hasLeft && !isDestroyed(this.#heap)) this.#run(enter(this.#heap), body, argument, undefined);
   }
 
-  #run<A, R>(heap: Heap, body: (state: State, argument: A) => R, argument: A, done: R | undefined): R {
+  #run<A, R>(heap: Heap, body: (state: State, argument: A) => R, argument: A, resultIfCommitted: R | undefined): R {
     try {
-      return transaction(heap, body, this.state, argument, done as R);
+      return guardCall(heap, body, this.state, argument, resultIfCommitted as R);
     } catch (error) {
       // Free the failed call's drafts now. They may be large, and this thread may not call again for a long time.
       if (error instanceof ZsmallocError) enter(heap);

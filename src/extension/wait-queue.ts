@@ -69,7 +69,7 @@ export class WaitQueue {
       else this.#last.next = node;
       this.#last = node;
       try {
-        if (this.#interrupt === undefined) this.#serveOrWait(false);
+        if (this.#interrupt === undefined) this.#retryOrWait(false);
       } catch (error) {
         // A call that has failed must not be served later.
         leave();
@@ -80,7 +80,7 @@ export class WaitQueue {
   }
 
   /** Retries the calls in order, up to the first that still has to wait. Returns whether the queue is empty then. */
-  serve(timedOut: boolean): boolean {
+  retryUntilBlocked(timedOut: boolean): boolean {
     if (this.isEmpty) return true;
     while (this.#first !== undefined) if (!this.#first.retry(timedOut)) return false;
     this.wake();
@@ -112,12 +112,12 @@ export class WaitQueue {
   }
 
   /** Serves the calls that can go on, and sleeps on the event count if any is left. */
-  #serveOrWait(timedOut: boolean): void {
+  #retryOrWait(timedOut: boolean): void {
     this.#interrupt = undefined;
-    if (this.serve(timedOut)) return;
+    if (this.retryUntilBlocked(timedOut)) return;
     const expected = this.#event.prepareWait();
-    if (!this.serve(false))
-      this.#interrupt = this.#event.timedWaitAsync(expected, (timedOut) => this.#serveOrWait(timedOut));
+    if (!this.retryUntilBlocked(false))
+      this.#interrupt = this.#event.timedWaitAsync(expected, (timedOut) => this.#retryOrWait(timedOut));
   }
 }
 

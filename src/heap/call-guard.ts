@@ -4,8 +4,8 @@
  * `malloc`, `free`, `read`, `write` and the mappings raise and lower that count themselves.
  */
 import type { Heap } from './heap.js';
-import { endUnconfirmed } from './handles/objects.js';
-import { trimCache } from './handles/thread-cache.js';
+import { freeUnconfirmed } from './handles/objects.js';
+import { trimThreadCache } from './handles/thread-cache.js';
 
 export const enum Unfinished {
   /**
@@ -25,22 +25,22 @@ export function guard<O, A, R>(heap: Heap, body: (owner: O, argument: A) => R, o
 
 /**
  * As `guard`, for a whole call, which ends by trimming the thread's cache. `body` sets `heap.committed` straight after
- * the store that makes its change. From then on the call must not fail: it returns `done`, and a later call finishes
+ * the store that makes its change. From then on the call must not fail: it returns `resultIfCommitted`, and a later call finishes
  * the work or reports why it cannot.
  */
-export function transaction<O, A, R>(
+export function guardCall<O, A, R>(
   heap: Heap,
   body: (owner: O, argument: A) => R,
   owner: O,
   argument: A,
-  done: R,
+  resultIfCommitted: R,
 ): R {
   heap.committed = false;
   heap.unfinished++;
-  let result = done;
+  let result = resultIfCommitted;
   try {
     result = body(owner, argument);
-    trimCache(heap);
+    trimThreadCache(heap);
     heap.unfinished--;
   } catch (error) {
     if (!(heap.committed as boolean)) throw error;
@@ -62,6 +62,6 @@ export function markRecovered(heap: Heap): void {
 export function dropUnconfirmed(heap: Heap): void {
   if (heap.unfinished !== Unfinished.OnlyUnconfirmed) return;
   heap.unfinished = 1;
-  endUnconfirmed(heap);
+  freeUnconfirmed(heap);
   heap.unfinished = 0;
 }

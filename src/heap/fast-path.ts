@@ -1,10 +1,10 @@
 /**
  * `malloc`, `put`, `free` and `unmap` when nothing is unusual. Each either does the whole job or leaves it to the
- * general code in `objects.ts`, `lifecycle.ts` or `mappings.ts`, of which it is a flattened copy.
+ * general code, of which it is a flattened copy: `handles/objects.ts`, `scopes/lifecycle.ts` and `access/mappings.ts`.
  *
  * `malloc` and `free` are fast only while V8 inlines both into their caller, since the handle is boxed otherwise. V8
  * inlines at most 920 bytes of bytecode into one function, and the caller's own helpers need their share. So every byte
- * of `allocateFast` and `releaseFast` counts, and `test/heap/bytecode.test.js` holds them to a limit.
+ * of `allocateFast` and `freeFast` counts, and `test/heap/bytecode.test.js` holds them to a limit.
  */
 import type { Handle } from '../layout/handle.js';
 import { sizeOfWord } from '../layout/size-word.js';
@@ -124,7 +124,7 @@ export function putFast(heap: Heap, bytes: unknown): Handle | 0 {
  * Frees an object into the thread cache. Returns false, having changed nothing, if the handle is bad, the object is
  * large, in a scope or pinned, the cache may be full, the call needs `enter`, or `isClosed` is not 0.
  */
-export function releaseFast(heap: Heap, handle: Handle, isClosed: number): boolean {
+export function freeFast(heap: Heap, handle: Handle, isClosed: number): boolean {
   if (typeof handle === 'number' && handle >= 2 ** 52 && handle < 2 ** 53) {
     const entry = handle | 0;
     if (entry >>> 0 <= heap.maxObjects) {

@@ -1,6 +1,7 @@
 /**
  * One thread's access to a pool: its views of the buffer, and its private state. All of the thread's `Pool`s on one
  * buffer share it. Recovery needs nothing that is stored here, so a thread can die without telling anybody.
+ * `layout/words.ts` defines the terms.
  */
 import type { Plan } from '../layout/header.js';
 import {
@@ -43,7 +44,7 @@ export const enum Window {
  *
  * | state                               | written by                                                                |
  * | ----------------------------------- | ------------------------------------------------------------------------- |
- * | `unfinished`, `committed`           | `call-guard.ts`; the paths that inline a guard; the body of a transaction |
+ * | `unfinished`, `committed`           | `call-guard.ts`; the paths that inline a guard; the body of a `guardCall` |
  * | `ready`, `cacheRoom`, `largestCost` | `handles/thread-cache.ts`, and its inlined copy in `fast-path.ts`         |
  * | `unconfirmed`                       | `handles/objects.ts`, and its inlined copy in `fast-path.ts`              |
  * | `lacksLivenessId`, `hasLeft`        | `pool/attachment.ts`; `pool/housekeeping.ts` clears the first             |
@@ -72,7 +73,7 @@ export class Heap implements Locker {
    * short, or this thread came across a dead one. The thread then runs recovery first.
    */
   unfinished: number = 0;
-  /** Whether the `transaction` in progress has made its change. */
+  /** Whether the `guardCall` in progress has made its change. */
   committed: boolean = false;
   /** It is 1 while this thread has no liveness id, so that nobody could prove it dead. Each call tries to get one. */
   lacksLivenessId: number = 0;

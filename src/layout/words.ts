@@ -10,10 +10,17 @@
  * - thread slot: a row of the thread table, numbered from 1. Each attached thread holds one.
  * - owner word: the word of a thread slot that says which thread holds it, and whether that thread is dead.
  * - thread cache: the entries and slots that a thread keeps for its next allocations.
+ * - ready entry: an entry in a thread cache that has a slot. A spare entry is one that has none yet.
+ * - size word: the word of an entry that holds its object's size and flags. `size-word.ts` has its forms.
+ * - draft: an object that its thread is still filling, and that has no handle yet.
  * - pin: a thread's hold on an object, which keeps the object from being moved or reused.
  * - pinned-only object: an object with no handle, which lasts only while it is pinned.
  * - extension region: the part of the buffer where a structure built on the pool, such as a cache, has its own words.
- * - truth: the words that are valid whenever a thread dies. A repair rebuilds all others, the derived words, from them.
+ * - authoritative word: one that is valid wherever a thread dies. All others, the derived words, can be rebuilt from these.
+ * - commit: the one store to an authoritative word that makes an operation take effect.
+ * - repair: rebuilding the derived words that one lock guards, after its holder died or threw.
+ * - recovery: freeing all that a dead thread, or a call that threw, still holds: pins, drafts and its thread cache.
+ * - alert: a bit in the header that makes every thread's next call leave the fast path.
  * - hint: a word that may be stale or wrong without harm, so it needs neither a lock nor a repair.
  *
  * The offsets are `const enum`s because the compiler writes their values into the code, while V8
@@ -63,7 +70,7 @@ export const enum Header {
   /** A clock that the compactor advances when it gives memory back to the system. Freed pages are stamped with it. */
   Tick,
   PageLock = 48,
-  /** Truth: no page above this was ever used. */
+  /** Authoritative: no page above this was ever used. */
   PageTop,
   PagesUsed,
   PagesUsedMax,
@@ -77,11 +84,11 @@ export const enum Header {
   /** Counts moves. It rises after a move is committed and before the object's old slot is freed. */
   Moves,
   EntryLock = 80,
-  /** Truth: no entry above this was ever used. */
+  /** Authoritative: no entry above this was ever used. */
   EntryTop,
   EntriesTaken,
   ScopeLock = 112,
-  /** Truth: no scope above this was ever used. */
+  /** Authoritative: no scope above this was ever used. */
   ScopeTop,
   /** The head of the list of unused scope rows below `ScopeTop`. */
   FreeScope,
@@ -98,7 +105,7 @@ export const enum Header {
 
 export const enum Alert {
   Destroyed = 1,
-  FewEntries = 2,
+  FewHandles = 2,
   /**
    * A thread is taking, or has taken, the slots out of all thread caches. No thread caches slots until this is cleared.
    */
@@ -133,7 +140,7 @@ export const enum List {
 
 /** The words of a row of the thread table. */
 export const enum Thread {
-  /** Truth: the owner word, which has 64 bits. `sync/thread-table.ts` describes it. */
+  /** Authoritative: the owner word, which has 64 bits. `sync/thread-table.ts` describes it. */
   Ownership = 0,
   /**
    * One more than the generation of the holder that the next five words describe, or 0 before the first has written
@@ -156,9 +163,9 @@ export const enum Thread {
 
 /** A page's record. The words from `Used` on describe a zspage, and count in its first page only. */
 export const enum Page {
-  /** Truth: `zspage << Owner.Shift | class`, or 0 for a free page. */
+  /** Authoritative: `zspage << Owner.Shift | class`, or 0 for a free page. */
   Owner,
-  /** Truth: the next page of the chain. */
+  /** Authoritative: the next page of the chain. */
   Next,
   /** The offset of the first slot that starts in this page. */
   FirstSlot,
@@ -181,9 +188,9 @@ export const enum Owner {
 }
 
 export const enum Entry {
-  /** Truth: see `State`. */
+  /** Authoritative: see `State`. */
   State,
-  /** Truth: the location, or 0 for none. Changes only under the lock of the slot's class. See also `maintenance/steal.ts`. */
+  /** Authoritative: the location, or 0 for none. Changes only under the lock of the slot's class. See also `maintenance/steal.ts`. */
   Location,
   /**
    * The size that was asked for, and `Size` flags. In a thread cache it holds the next cached entry instead, with its
@@ -208,13 +215,13 @@ export const enum Size {
 export const enum ScopeRow {
   /** Guards `First`, the closing, and the `Member` rows that name this scope. */
   Lock,
-  /** Truth: the thread slot of the scope's owner, or 0 for an unused row. */
+  /** Authoritative: the thread slot of the scope's owner, or 0 for an unused row. */
   Owner,
   /** Tells the owner from a later thread that holds the same thread slot. */
   Token,
-  /** Truth: how often the row was opened. */
+  /** Authoritative: how often the row was opened. */
   Serial,
-  /** Truth: the serial while the scope is open, and else 0. */
+  /** Authoritative: the serial while the scope is open, and else 0. */
   Open,
   First,
   NextFree,
@@ -226,7 +233,7 @@ export const enum ScopeRow {
  * table.
  */
 export const enum Member {
-  /** Truth: the scope, or 0. An entry is not used again until this is 0. */
+  /** Authoritative: the scope, or 0. An entry is not used again until this is 0. */
   Scope,
   Before,
   After,

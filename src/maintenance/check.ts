@@ -4,7 +4,7 @@
  */
 import { corrupt } from '../errors.js';
 import { hasHandle } from '../layout/handle.js';
-import { cacheLoad } from '../heap/handles/thread-cache.js';
+import { cachedCost } from '../heap/handles/thread-cache.js';
 import type { Heap } from '../heap/heap.js';
 import type { IndexSet } from '../heap/index-set.js';
 import { chainLength, freeFrom, pageCount } from '../heap/pages/page-allocator.js';
@@ -276,7 +276,7 @@ function checkThread(heap: Heap): Fault {
       load += heap.cachePolicy.cost[sizeClass.index];
     }
   }
-  if (load !== cacheLoad(heap)) return `this thread's cache costs ${load}, and its counter disagrees`;
+  if (load !== cachedCost(heap)) return `this thread's cache costs ${load}, and its counter disagrees`;
   if (unlisted !== 0) return `${unlisted} entries name this thread but are not in its cache`;
   for (const { entry, location } of heap.mappings.all()) {
     const at = heap.entryRecord(entry);

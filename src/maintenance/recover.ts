@@ -7,7 +7,7 @@ import { limitSpares, resetCache } from '../heap/handles/thread-cache.js';
 import type { Heap } from '../heap/heap.js';
 import { writeBackAndRemove } from '../heap/access/mappings.js';
 import { leaveScope } from '../heap/scopes/members.js';
-import { endUnconfirmed } from '../heap/handles/objects.js';
+import { freeUnconfirmed } from '../heap/handles/objects.js';
 import { pinListOf, Pinned, freeIfUnpinned } from '../heap/access/pins.js';
 import { closeScopesOf } from '../heap/scopes/lifecycle.js';
 import { countVacated, vacateSlot } from '../heap/pages/zspages.js';
@@ -48,7 +48,7 @@ function recoverAll(heap: Heap, self: boolean): number {
       Atomics.add(heap.words, Header.Recoveries, 1);
       const threadSlots = self ? [heap.threadSlot, ...recoveries.keys()] : [...recoveries.keys()];
       reclaim(heap, threadSlots);
-      if (self) endUnconfirmed(heap);
+      if (self) freeUnconfirmed(heap);
       closeScopesOf(heap, threadSlots, true);
     }
   } catch (error) {

@@ -1,6 +1,6 @@
 /**
  * Rebuilds the derived words that a lock guards, after its owner stopped midway. A repair reads only the authoritative
- * words ("truth" in `layout/words.ts`) and what it has itself rebuilt. So it does no harm if the repairing thread dies
+ * words, which `layout/words.ts` marks, and what it has itself rebuilt. So it does no harm if the repairing thread dies
  * in turn.
  */
 import { requestRecovery } from '../heap/call-guard.js';

@@ -12,7 +12,7 @@ import { leaveThreadSlot, takeThreadSlot } from '../sync/thread-slots.js';
 import { repair } from '../maintenance/repair.js';
 import { type Connection, connectionOf, connectToLocator } from '../named/connection.js';
 import { isLocator } from '../named/locator.js';
-import { closedError, disconnect, enter, flushCache, isDestroyed, releaseIfDestroyed } from './housekeeping.js';
+import { closedError, disconnect, enter, flushThreadCache, isDestroyed, releaseIfDestroyed } from './housekeeping.js';
 
 export interface Attachment {
   /**
@@ -132,7 +132,7 @@ export function detach(attachment: Attachment): void {
     // A destroyed pool has nothing to give back to, and `enter` would let go of its memory before the views are saved.
     if (!isDestroyed(heap)) {
       guard(heap, closeOwnScopes, enter(heap), undefined);
-      if (flushCache(enter(heap)).unfinished === 0) phase = Phase.Vacant;
+      if (flushThreadCache(enter(heap)).unfinished === 0) phase = Phase.Vacant;
     }
   } catch {
     // A lock timed out, or the pool has just been destroyed. The thread slot is left as `Dead`, so another thread finishes the

@@ -61,7 +61,7 @@ function handleAlerts(heap: Heap): void {
 }
 
 /** Gives back this thread's caches, so that what follows sees the pool as it would be without them. */
-export function flushCache(heap: Heap): Heap {
+export function flushThreadCache(heap: Heap): Heap {
   guard(heap, drain, heap, undefined);
   return heap;
 }

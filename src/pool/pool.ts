@@ -7,7 +7,7 @@ import { invalidArgument, refuseConstruction } from '../errors.js';
 import { entryOf, generationOf, type Handle } from '../layout/handle.js';
 import { createPoolBuffer } from '../layout/header.js';
 import { read, readInto, readString, write } from '../heap/access/read-write.js';
-import { allocateFast, copyFast, putFast, releaseFast, unmapFast } from '../heap/fast-path.js';
+import { allocateFast, copyFast, putFast, freeFast, unmapFast } from '../heap/fast-path.js';
 import type { Heap } from '../heap/heap.js';
 import { map, unmap } from '../heap/access/mappings.js';
 import { exists, invalidHandle, sizeIfLive } from '../heap/handles/objects.js';
@@ -22,14 +22,14 @@ import { openByName } from '../named/open.js';
 import type { OpenOptions } from '../named/types.js';
 import { poolBlueprint } from './blueprint.js';
 import { attach, type Attachment, detach } from './attachment.js';
-import { enter, flushCache, isDestroyed, refuseCall, releaseIfDestroyed } from './housekeeping.js';
+import { enter, flushThreadCache, isDestroyed, refuseCall, releaseIfDestroyed } from './housekeeping.js';
 import { check } from '../maintenance/check.js';
 import { compact } from '../maintenance/compact.js';
 import { pageMap } from '../maintenance/page-map.js';
 import { recover, recoverFully } from '../maintenance/recover.js';
 import { collectStats, handleAt } from '../maintenance/stats.js';
 import { type JoinedScope, joinScope, newScope, type Scope } from './scope.js';
-import { allocateFilled, allocateSlowly, putSlowly, releaseSlowly, tryAllocateSlowly } from './slow-path.js';
+import { allocateFilled, allocateSlowly, putSlowly, freeOrThrow, tryAllocateSlowly } from './slow-path.js';
 
 /** Read only, write only (every byte must be written), or both. */
 export type MapMode = 'ro' | 'wo' | 'rw';
@@ -179,7 +179,7 @@ export class Pool {
 
   /** Frees an object, from any thread. Its handle dies at once, and views that are mapped stay valid until `unmap`. */
   free(handle: Handle): void {
-    if (!releaseFast(this.#heap, handle, this.#isDetached)) freeSlowly.call(this, handle);
+    if (!freeFast(this.#heap, handle, this.#isDetached)) freeSlowly.call(this, handle);
   }
 
   /** Whether `handle` was live a moment ago; false for any junk. */
@@ -257,7 +257,7 @@ export class Pool {
     const heap = this.#enter();
     // A dead thread's mappings would keep their objects in place.
     recover(heap, false);
-    return compact(flushCache(heap));
+    return compact(flushThreadCache(heap));
   }
 
   /** The index of the size class that holds objects of this size. */
@@ -268,12 +268,12 @@ export class Pool {
 
   /** The pages in use. It is cheap enough for a gauge. */
   get totalPages(): number {
-    return Atomics.load(flushCache(this.#enter()).words, Header.PagesUsed);
+    return Atomics.load(flushThreadCache(this.#enter()).words, Header.PagesUsed);
   }
 
   /** Counts of objects and memory, exact when no other thread is in a call. It looks at every object, and blocks nobody. */
   stats(): PoolStats {
-    return collectStats(flushCache(this.#enter()));
+    return collectStats(flushThreadCache(this.#enter()));
   }
 
   /** A picture of the pool, with a value for each page: 0 if it is free, or else how full it is, from 1 to 100. */
@@ -356,7 +356,7 @@ function tryMallocSlowly(this: Pool, size: number): Handle | undefined {
 }
 
 function freeSlowly(this: Pool, handle: Handle): void {
-  releaseSlowly(heapOf(this), handle);
+  freeOrThrow(heapOf(this), handle);
 }
 
 function isWritable(mode: MapMode): boolean {

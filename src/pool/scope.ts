@@ -19,13 +19,13 @@ import {
   type ScopeName,
   scopeOfId,
 } from '../heap/scopes/lifecycle.js';
-import { trimCache } from '../heap/handles/thread-cache.js';
+import { trimThreadCache } from '../heap/handles/thread-cache.js';
 import type { Handle } from '../layout/handle.js';
 import { INSPECT, type Inspect } from '../platform/host.js';
 import { recoverFully } from '../maintenance/recover.js';
 import type { Attachment } from './attachment.js';
 import { enter, isDestroyed } from './housekeeping.js';
-import { reserveOrThrow, outOfMemory, tryReserve, toContent } from './slow-path.js';
+import { reserveOrThrow, outOfMemory, reserveOrReclaim, toContent } from './slow-path.js';
 
 /** A scope as any thread can use it. The handles are ordinary ones, and `pool.free` may free them early. */
 export interface JoinedScope {
@@ -141,7 +141,7 @@ class Joined implements JoinedScope {
 
   #tryMallocSlowly(size: number): Handle | undefined {
     const heap = this.#open();
-    const word = tryReserve(heap, toObjectSize(size, heap.settings.maxObjectSize));
+    const word = reserveOrReclaim(heap, toObjectSize(size, heap.settings.maxObjectSize));
     if (word < 0) return undefined;
     const { scope, serial } = this.#name;
     return guard(heap, addAndConfirm, heap, { scope, serial, draft: 0, word }) || this.#tryMallocSlowly(size);
@@ -164,7 +164,7 @@ function addAndConfirm(heap: Heap, member: NewMember): Handle | 0 {
   const handle = addToScope(heap, member);
   if (handle !== 0) return confirm(heap, handle);
   // The slot that was reserved for the object may be large, so the thread cache must not keep it.
-  trimCache(heap);
+  trimThreadCache(heap);
   return 0;
 }
 

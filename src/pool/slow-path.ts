@@ -3,9 +3,9 @@
  */
 import { type Bytes, objectTooLarge, toBytes, toObjectSize } from '../arguments.js';
 import { show, ZsmallocError } from '../errors.js';
-import { guard, transaction } from '../heap/call-guard.js';
+import { guard, guardCall } from '../heap/call-guard.js';
 import type { Heap } from '../heap/heap.js';
-import { allocate, confirm, type Content, draft, invalidHandle, publish, release } from '../heap/handles/objects.js';
+import { allocate, confirm, type Content, draft, invalidHandle, publish, freeHandle } from '../heap/handles/objects.js';
 import { pageCount } from '../heap/pages/page-allocator.js';
 import { drain, hasReadySlot, pagesFor, reserveSlot } from '../heap/handles/thread-cache.js';
 import type { Handle } from '../layout/handle.js';
@@ -32,15 +32,15 @@ export function toContent(heap: Heap, given: Bytes | string): Content {
 
 export function tryAllocateSlowly(heap: Heap, given: number): Handle | undefined {
   const size = toObjectSize(given, enter(heap).settings.maxObjectSize);
-  for (let word = tryReserve(heap, size); word >= 0; word = tryReserve(heap, size)) {
-    const handle = guard(heap, allocateAndConfirm, heap, word);
+  for (let sizeWord = reserveOrReclaim(heap, size); sizeWord >= 0; sizeWord = reserveOrReclaim(heap, size)) {
+    const handle = guard(heap, allocateAndConfirm, heap, sizeWord);
     if (handle !== 0) return handle;
   }
   return undefined;
 }
 
-function allocateAndConfirm(heap: Heap, word: number): Handle | 0 {
-  return confirm(heap, allocate(heap, word));
+function allocateAndConfirm(heap: Heap, sizeWord: number): Handle | 0 {
+  return confirm(heap, allocate(heap, sizeWord));
 }
 
 export function allocateSlowly(heap: Heap, size: number): Handle {
@@ -59,55 +59,56 @@ export function putSlowly(heap: Heap, given: Bytes | string): Handle {
  */
 export function allocateFilled(heap: Heap, content: Content): Handle {
   return (
-    guard(heap, fillAndPublish, heap, { word: reserveOrThrow(heap, content), content }) || allocateFilled(heap, content)
+    guard(heap, fillAndPublish, heap, { sizeWord: reserveOrThrow(heap, content), content }) ||
+    allocateFilled(heap, content)
   );
 }
 
-function fillAndPublish(heap: Heap, { word, content }: { word: number; content: Content }): Handle | 0 {
-  const entry = draft(heap, word, content);
+function fillAndPublish(heap: Heap, { sizeWord, content }: { sizeWord: number; content: Content }): Handle | 0 {
+  const entry = draft(heap, sizeWord, content);
   return entry === 0 ? 0 : publish(heap, entry);
 }
 
-export function releaseSlowly(heap: Heap, handle: Handle): void {
-  if (!transaction(enter(heap), release, heap, handle, true)) throw invalidHandle(heap, handle);
+export function freeOrThrow(heap: Heap, handle: Handle): void {
+  if (!guardCall(enter(heap), freeHandle, heap, handle, true)) throw invalidHandle(heap, handle);
 }
 
-/** As `tryReserve`, but throws. */
+/** As `reserveOrReclaim`, but throws. */
 export function reserveOrThrow(heap: Heap, content: Content): number {
   const size = typeof content === 'number' ? content : content.length;
-  const word = tryReserve(heap, size);
-  if (word < 0) throw outOfMemory(heap, size);
-  return word;
+  const sizeWord = reserveOrReclaim(heap, size);
+  if (sizeWord < 0) throw outOfMemory(heap, size);
+  return sizeWord;
 }
 
 /**
  * As `reserveSlot`, but in a full pool it also recovers dead threads' memory, compacts, and takes other threads' cached
  * slots.
  */
-export function tryReserve(heap: Heap, size: number): number {
+export function reserveOrReclaim(heap: Heap, size: number): number {
   if (hasReadySlot(heap, size)) return size;
-  return size > heap.settings.capacity ? -1 : guard(heap, reserveByAnyMeans, heap, size);
+  return size > heap.settings.capacity ? -1 : guard(heap, compactAheadAndReserve, heap, size);
 }
 
-function reserveByAnyMeans(heap: Heap, size: number): number {
+function compactAheadAndReserve(heap: Heap, size: number): number {
   compactAhead(heap);
-  const word = reserveSlot(heap, size);
-  return word >= 0 ? word : reserveInFullPool(heap, size);
+  const sizeWord = reserveSlot(heap, size);
+  return sizeWord >= 0 ? sizeWord : reserveInFullPool(heap, size);
 }
 
 function reserveInFullPool(heap: Heap, size: number): number {
   drain(heap);
-  let word = reserveSlot(heap, size);
-  if (word >= 0) return word;
+  let sizeWord = reserveSlot(heap, size);
+  if (sizeWord >= 0) return sizeWord;
   recoverFully(heap, false);
   drain(heap);
-  word = reserveSlot(heap, size);
+  sizeWord = reserveSlot(heap, size);
   // Neither compaction nor stealing frees handles.
-  if (word >= 0 || heap.spares.count === 0) return word;
-  word = compactAndReserve(heap, size);
-  if (word >= 0 || !stealSlots(heap)) return word;
-  word = reserveSlot(heap, size);
-  return word >= 0 ? word : compactAndReserve(heap, size);
+  if (sizeWord >= 0 || heap.spares.count === 0) return sizeWord;
+  sizeWord = compactAndReserve(heap, size);
+  if (sizeWord >= 0 || !stealSlots(heap)) return sizeWord;
+  sizeWord = reserveSlot(heap, size);
+  return sizeWord >= 0 ? sizeWord : compactAndReserve(heap, size);
 }
 
 /**
@@ -118,8 +119,8 @@ function compactAndReserve(heap: Heap, size: number): number {
   const passes = size > heap.pageSize ? 2 : 8;
   for (let pass = 1; ; pass++) {
     const freed = compact(heap);
-    const word = reserveSlot(heap, size);
-    if (word >= 0 || freed === 0 || pass === passes) return word;
+    const sizeWord = reserveSlot(heap, size);
+    if (sizeWord >= 0 || freed === 0 || pass === passes) return sizeWord;
   }
 }
 

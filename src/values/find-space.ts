@@ -16,7 +16,7 @@ import { Class } from '../layout/words.js';
 import { recover } from '../maintenance/recover.js';
 import { compactAhead } from '../maintenance/slices.js';
 import { now } from '../platform/clock.js';
-import { tryReserve } from '../pool/slow-path.js';
+import { reserveOrReclaim } from '../pool/slow-path.js';
 
 /** A call that gets in within this time does nothing but take what is free. */
 const FIRST_EFFORT_MS = 8;
@@ -56,7 +56,7 @@ export class SpaceFinder {
     this.#searchedAt = waitedMs;
     this.#pauseMs = Math.min(2 * pauseMs, LONGEST_PAUSE_MS);
     const start = now();
-    const found = tryReserve(heap, size);
+    const found = reserveOrReclaim(heap, size);
     searchMs.set(heap, now() - start);
     return found;
   }

@@ -2,13 +2,13 @@
 /** Puts values into a pool, and takes them out again. */
 import { type Signal, toOptions, toSignal } from '../arguments.js';
 import { hasCode } from '../errors.js';
-import { transaction } from '../heap/call-guard.js';
-import { release as releaseObject } from '../heap/handles/objects.js';
+import { guardCall } from '../heap/call-guard.js';
+import { freeHandle } from '../heap/handles/objects.js';
 import type { Heap } from '../heap/heap.js';
 import type { Handle } from '../layout/handle.js';
 import type { Pool } from '../pool/pool.js';
 import type { JoinedScope } from '../pool/scope.js';
-import { outOfMemory, tryReserve } from '../pool/slow-path.js';
+import { outOfMemory, reserveOrReclaim } from '../pool/slow-path.js';
 import { withHeap } from './auto-attach.js';
 import { EncodedValue } from './encode.js';
 import { storeInTurn, wakeWaiting } from './share-queue.js';
@@ -27,7 +27,7 @@ export interface ShareOptions {
 export function share<T>(poolOrScope: Pool | JoinedScope, value: T): Shared<T> & Disposable {
   const destination = toDestination(poolOrScope);
   const encoded = encodeFor(destination, value);
-  const handle = tryStore(destination, encoded, tryReserve);
+  const handle = tryStore(destination, encoded, reserveOrReclaim);
   if (handle === undefined) throw outOfMemory(destination.open(), encoded.size);
   return referenceTo(destination.buffer, handle);
 }
@@ -63,7 +63,7 @@ function encodeFor(destination: Destination, value: unknown): EncodedValue {
 
 function tryRelease(heap: Heap, handle: Handle): boolean {
   wakeWaiting(heap);
-  return transaction(heap, releaseObject, heap, handle, true);
+  return guardCall(heap, freeHandle, heap, handle, true);
 }
 
 /** The method is not enumerable, so the reference equals the clone of it that another thread gets. */

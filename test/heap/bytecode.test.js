@@ -25,7 +25,7 @@ function bytecodeSizeOf(name) {
 }
 
 test('malloc and free together leave room for the helpers of their caller', () => {
-  const sizes = ['malloc', 'allocateFast', 'free', 'releaseFast'].map(bytecodeSizeOf);
+  const sizes = ['malloc', 'allocateFast', 'free', 'freeFast'].map(bytecodeSizeOf);
   expect(sizes.reduce((sum, size) => sum + size)).toBeLessThanOrEqual(MOST_FOR_THE_PAIR);
 });
 

@@ -3,7 +3,7 @@
  * holds no lock.
  */
 import { NO_RESERVATION, type Reservation } from '../../extension/index.js';
-import { recoverOthers } from '../table/repair.js';
+import { repairAndRecoverNow } from '../table/repair.js';
 import type { Table } from '../table/table.js';
 import { expireSome, removeStale } from './remove-expired.js';
 import { evict } from './victims.js';
@@ -34,8 +34,8 @@ export function evictAhead(table: Table, bytes: number): void {
     left > 0 && freed > 0;
     left -= freed
   ) {
-    freed = recoverDeadThreads(table) ? left : evict(table, bytes);
-    space.trimCache();
+    freed = recoverIfDue(table) ? left : evict(table, bytes);
+    space.trimThreadCache();
   }
 }
 
@@ -48,12 +48,12 @@ export function reserveOrEvict(table: Table, size: number, bytes: number): Reser
   for (let mayCompact = true; ;) {
     const reservation = space.reserve(size);
     if (reservation !== NO_RESERVATION) return reservation;
-    if (mayCompact && !space.lacksNumbers && space.freeablePages > space.pages >> 6) {
+    if (mayCompact && !space.isOutOfHandles && space.freeablePages > space.pages >> 6) {
       // A compaction sweeps all entries, so it waits until it can free a fixed share of the pages.
       mayCompact = space.compactUntilFree();
     } else if (!makeSpace(table, bytes)) {
-      recoverOthers(table);
-      return space.reserveAtAnyCost(size);
+      repairAndRecoverNow(table);
+      return space.reserveOrReclaim(size);
     }
   }
 }
@@ -61,14 +61,14 @@ export function reserveOrEvict(table: Table, size: number, bytes: number): Reser
 /** Removes at least one record, or frees what dead threads held. Returns false if it can do neither. */
 export function makeSpace(table: Table, bytes: number): boolean {
   const done =
-    recoverDeadThreads(table) ||
+    recoverIfDue(table) ||
     expireSome(table) > 0 ||
     (table.settings.evicts ? evict(table, bytes) > 0 : expireSome(table, Infinity) > 0 || removeStale(table));
-  table.space.trimCache();
+  table.space.trimThreadCache();
   return done;
 }
 
-function recoverDeadThreads(table: Table): boolean {
+function recoverIfDue(table: Table): boolean {
   const now = Date.now();
   if (Math.abs(now - table.probedAt) < PROBE_EVERY_MS) return false;
   table.probedAt = now;

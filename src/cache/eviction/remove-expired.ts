@@ -24,16 +24,16 @@ export function expireSome(table: Table, groups: number = GROUPS_PER_WRITE): num
   const now = root === 0 ? 0 : Date.now();
   if (root === 0 || root > now) return 0;
   const sweep: Sweep = { now, groups, removed: 0, stripe: 0 };
-  while (sweep.groups > 0 && sweepStripe(table, sweep));
+  while (sweep.groups > 0 && removeExpiredInStripe(table, sweep));
   return sweep.removed;
 }
 
 /** Locks one stripe whose deadline has come, and removes expired records from it. Returns false if no stripe is due. */
-export function sweepStripe(table: Table, sweep: Sweep): boolean {
+export function removeExpiredInStripe(table: Table, sweep: Sweep): boolean {
   sweep.stripe = findDueStripe(table, sweep.now);
   if (sweep.stripe === 0) return false;
   table.locks.hold(sweep.stripe, sweepGroups, sweep);
-  table.space.trimCache();
+  table.space.trimThreadCache();
   return true;
 }
 

@@ -15,14 +15,14 @@ const STEPS = 4096;
 const STEPS_PER_PAGE = 256;
 /** A thread takes up to this many nodes at a time from the shared hand, so that threads seldom touch the same cache lines. */
 const LONGEST_RUN = 512;
-/** In place of a number of bytes, this asks for room under `maxEntries`. */
-export const AN_ENTRY: number = 0;
+/** A caller wants no bytes when the cache is at `maxEntries`, and any one entry has to go. */
+export const NO_BYTES: number = 0;
 const ENTRY = Tag.Piece | Tag.Head | Tag.Current;
 
 /** Evicts one entry, to make room for a record of `wanted` bytes. Returns the bytes that it had, or 0 if there is none. */
 export function evict(table: Table, wanted: number): number {
   const steps = STEPS + STEPS_PER_PAGE * Math.floor(wanted / table.pageSize);
-  const reason = wanted === AN_ENTRY ? Removal.ForInsert : Removal.Other;
+  const reason = wanted === NO_BYTES ? Removal.ForInsert : Removal.Other;
   // Another thread may get to a victim first.
   for (let tries = 0; tries < 8 && table.words[Top.Entries] > 0; tries++) {
     const head =

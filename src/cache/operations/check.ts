@@ -24,11 +24,11 @@ export function checkIndex(table: Table): void {
   });
   for (const stripe of table.stripes()) {
     const fault = table.locks.hold(stripe, () => checkStripe(table, stripe, liveByStripe.get(stripe) ?? []), undefined);
-    if (fault !== undefined) throw corrupt(table.pool.name, `in the index, ${fault}`);
+    if (fault !== undefined) throw corrupt(table.poolSettings.name, `in the index, ${fault}`);
   }
   // A thread that died while it moved a credit, after its stripe was checked above, has left the count too high.
   if (!isCountRight(table) && !isCountRightAfterRepair(table)) {
-    throw corrupt(table.pool.name, "in the index, the count of entries is not the sum of the stripes'");
+    throw corrupt(table.poolSettings.name, "in the index, the count of entries is not the sum of the stripes'");
   }
 }
 

@@ -9,7 +9,7 @@ import { underLock } from './claims.js';
 import { type AS_TEXT, expiryOfKey, Found, readForUpdate, readWithoutLock, read, type Target } from './read.js';
 import { Action, applyChange, type Expected, fullError, isExpected, Outcome, refuseOversize } from './write.js';
 import { advance, type Copy, copyRecords, type Cursor, listKeys, removeAll } from './walk.js';
-import { type Sweep, sweepStripe } from '../eviction/remove-expired.js';
+import { type Sweep, removeExpiredInStripe } from '../eviction/remove-expired.js';
 import { keyOf } from '../records/key.js';
 import type { CacheRecord } from '../records/record.js';
 import { encodeValue, decodeString, decodeValue, staleWindowOf, toValueBytes, valueLength } from '../records/value.js';
@@ -79,7 +79,7 @@ export class Operations {
 
   decodeInto<T extends Uint8Array>(record: CacheRecord, target: T): T {
     const isWhole = decodeValue(record, target, this.table);
-    record.shrink();
+    record.releaseLargeBuffer();
     return isWhole ? target : this.#refuseValue();
   }
 
@@ -89,7 +89,7 @@ export class Operations {
 
   stringOf(record: CacheRecord): string {
     const text = decodeString(record, this.table);
-    record.shrink();
+    record.releaseLargeBuffer();
     return text ?? this.#refuseValue();
   }
 
@@ -119,12 +119,12 @@ export class Operations {
         refuseOversize(table, record);
       }
       const outcome = this.context.call(applyChange, { record, action, expiry, expected, head: 0 }, Outcome.Done);
-      if (outcome >= Outcome.NoEntries) throw fullError(table, record, outcome);
+      if (outcome >= Outcome.AtMaxEntries) throw fullError(table, record, outcome);
       return outcome;
     } finally {
       try {
-        record.shrink();
-        table.temporary.shrink();
+        record.releaseLargeBuffer();
+        table.temporary.releaseLargeBuffer();
       } catch {
         // The stack has overflowed. The change is already made, so the call must not throw.
       }
@@ -193,7 +193,7 @@ export class Operations {
   countEntries(): number {
     const sweep: Sweep = { now: Date.now(), groups: Infinity, removed: 0, stripe: 0 };
     this.run(repairAbandonedStripes, undefined);
-    while (this.context.call(sweepStripe, sweep));
+    while (this.context.call(removeExpiredInStripe, sweep));
     return Math.max(0, this.context.call(reclaimCredits, undefined) - countStale(this.table));
   }
 
@@ -238,6 +238,6 @@ export class Operations {
   }
 
   #refuseValue(): never {
-    throw corrupt(this.table.pool.name, 'a stored value cannot be decoded');
+    throw corrupt(this.table.poolSettings.name, 'a stored value cannot be decoded');
   }
 }

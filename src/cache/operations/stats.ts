@@ -7,7 +7,7 @@ import type { SharedCacheStats } from './stats-types.js';
 
 /** It takes no lock, so the result is exact only when no other thread is in a call. */
 export function collectCacheStats(table: Table, entries: number): SharedCacheStats {
-  table.space.flushCache();
+  table.space.flushThreadCache();
   const tally = emptyTally();
   for (const stripe of table.stripes()) addTally(tally, tallyOfStripe(table, stripe));
   const sum = (word: Stripe): number => {
@@ -21,7 +21,7 @@ export function collectCacheStats(table: Table, entries: number): SharedCacheSta
   // The tables of pieces, of expiries and of deadlines are touched only by caches that use them.
   const uses = table.words[Top.TagsUsed];
   const perNode = Node.Words * 4 + 1 + (uses & Tag.Continued ? 4 : 0) + (uses & Tag.Expires ? 8 : 0);
-  const unusedThreadSlots = (table.pool.maxThreads - table.peers.topThreadSlot) * 128;
+  const unusedThreadSlots = (table.poolSettings.maxThreads - table.peers.topThreadSlot) * 128;
   return {
     entries,
     hits,
@@ -32,6 +32,6 @@ export function collectCacheStats(table: Table, entries: number): SharedCacheSta
       (uses & Tag.Expires ? table.layout.nodes : table.layout.deadlines) -
       unusedThreadSlots +
       table.objects.top * perNode,
-    mmStat: mmStatOf(tally, sum(Stripe.HugePagesEver), { ...table.pool, ...table.space.pageStats() }),
+    mmStat: mmStatOf(tally, sum(Stripe.HugePagesEver), { ...table.poolSettings, ...table.space.pageStats() }),
   };
 }

@@ -101,10 +101,10 @@ export function copyRecords(table: Table, cursor: Cursor): Copy[] {
   const copies = heads.slice(0, count).map((head): Copy => {
     const record = copyRecord(table, head, table.temporary);
     const bytes = new Uint8Array(memory, used, record.length);
-    bytes.set(record.slice(0, record.length));
+    bytes.set(record.viewOf(0, record.length));
     used += record.length;
     return { bytes, expiry: record.expiry };
   });
-  table.temporary.shrink();
+  table.temporary.releaseLargeBuffer();
   return copies;
 }

@@ -6,14 +6,14 @@ import { show, ZsmallocError } from '../../errors.js';
 import { NO_RESERVATION, type ObjectNumber } from '../../extension/index.js';
 import { Deadline } from '../../platform/clock.js';
 import { evictAhead, makeSpace, reserveOrEvict } from '../eviction/make-space.js';
-import { AN_ENTRY } from '../eviction/victims.js';
+import { NO_BYTES } from '../eviction/victims.js';
 import type { CacheRecord } from '../records/record.js';
 import { valueLength } from '../records/value.js';
 import { find, findFreshOrStale, insert, Removal, remove } from '../table/buckets.js';
 import { returnCredits } from '../table/entry-count.js';
-import { changeCount, invalidateLoads } from '../table/markers.js';
+import { changeCount, invalidateMarkers } from '../table/markers.js';
 import { discardPieces, draftPiece, sizeOfPieceBefore, copyRecord } from '../table/pieces.js';
-import { repairAfterRecovery, recoverOthers } from '../table/repair.js';
+import { repairAfterRecovery, repairAndRecoverNow } from '../table/repair.js';
 import { isStale } from '../table/stale.js';
 import type { Table } from '../table/table.js';
 import { Top } from '../table/words.js';
@@ -56,9 +56,9 @@ export const enum Outcome {
   /** The key does not have the expected record. */
   Conflict,
   /** This outcome and the later ones say that the cache is full: of entries, of objects, or of pages. */
-  NoEntries,
-  NoObjects,
-  NoPages,
+  AtMaxEntries,
+  OutOfHandles,
+  OutOfPages,
 }
 
 /** A `set` that waits for memory gives up once the number of used pages has stayed the same through this many waits. */
@@ -72,7 +72,7 @@ export function applyChange(table: Table, change: Change): Outcome {
   if (change.action !== Action.Delete) evictAhead(table, change.record.length);
   const outcome = draftAndCommit(table, change);
   // An evicting cache can be full only while other threads hold memory in unfinished calls, so waiting for them helps.
-  const isContended = outcome >= Outcome.NoEntries && table.settings.evicts && table.peers.topThreadSlot > 1;
+  const isContended = outcome >= Outcome.AtMaxEntries && table.settings.evicts && table.peers.topThreadSlot > 1;
   return isContended ? retryWithBackoff(table, change, outcome) : outcome;
 }
 
@@ -90,9 +90,9 @@ function hasConflict(table: Table, { record, expected }: Change): boolean {
 
 /** Tries again after random waits, so that one of several large writers gets all that it needs. */
 function retryWithBackoff(table: Table, change: Change, first: Outcome): Outcome {
-  const deadline = new Deadline(table.pool.lockTimeoutMs);
+  const deadline = new Deadline(table.poolSettings.lockTimeoutMs);
   let outcome = first;
-  for (let quiet = 0; outcome >= Outcome.NoEntries && quiet < MOST_QUIET_WAITS && !deadline.isPast;) {
+  for (let quiet = 0; outcome >= Outcome.AtMaxEntries && quiet < MOST_QUIET_WAITS && !deadline.isPast;) {
     const used = table.space.pagesUsed;
     for (let ms = Math.random() * LONGEST_WAIT_MS; ms > 0; ms--) table.peers.pause(deadline);
     quiet = table.space.pagesUsed === used ? quiet + 1 : 0;
@@ -106,9 +106,10 @@ function draftAndCommit(table: Table, change: Change): Outcome {
   let outcome = change.action !== Action.Delete ? draftRecord(table, change) : Outcome.Done;
   if (outcome === Outcome.Done) {
     const stripe = table.stripeOf(change.record.hash);
-    outcome = table.locks.hold(stripe, commit, change);
-    if (outcome === Outcome.NoEntries) {
-      while (outcome === Outcome.NoEntries && freeAnEntry(table)) outcome = table.locks.hold(stripe, commit, change);
+    outcome = table.locks.hold(stripe, applyUnderLock, change);
+    if (outcome === Outcome.AtMaxEntries) {
+      while (outcome === Outcome.AtMaxEntries && freeAnEntry(table))
+        outcome = table.locks.hold(stripe, applyUnderLock, change);
       // Another thread may have set the key meanwhile, so that the credit from the eviction was not needed.
       returnCredits(table);
     }
@@ -119,9 +120,9 @@ function draftAndCommit(table: Table, change: Change): Outcome {
 }
 
 function freeAnEntry(table: Table): boolean {
-  if (makeSpace(table, AN_ENTRY)) return true;
+  if (makeSpace(table, NO_BYTES)) return true;
   // A dead thread may have counted a record that it never linked, or left a credit behind.
-  recoverOthers(table);
+  repairAndRecoverNow(table);
   return table.words[Top.Entries] < table.settings.maxEntries;
 }
 
@@ -135,7 +136,7 @@ function draftRecord(table: Table, change: Change): Outcome {
     if (hasConflict(table, change)) return Outcome.Conflict;
     const size = sizeOfPieceBefore(table, end);
     const reservation = reserveOrEvict(table, size, record.length);
-    if (reservation === NO_RESERVATION) return table.space.lacksNumbers ? Outcome.NoObjects : Outcome.NoPages;
+    if (reservation === NO_RESERVATION) return table.space.isOutOfHandles ? Outcome.OutOfHandles : Outcome.OutOfPages;
     const piece = draftPiece(table, record, end - size, size, reservation, change.head);
     if (piece === 0) continue;
     change.head = piece;
@@ -145,18 +146,18 @@ function draftRecord(table: Table, change: Change): Outcome {
 }
 
 /** Links the drafts, or unlinks the key's record, if the key is as expected. The caller holds the stripe's lock. */
-function commit(table: Table, { record, action, head, expiry, expected }: Change): Outcome {
+function applyUnderLock(table: Table, { record, action, head, expiry, expected }: Change): Outcome {
   const linked = findFreshOrStale(table, record);
   // A stale record counts as no entry, but it is replaced or removed like any other.
   const old = linked !== 0 && isStale(table, linked) ? 0 : linked;
   if (expected !== undefined && !matches(table, record, old, expected)) return Outcome.Conflict;
   if (action === Action.Delete) {
-    invalidateLoads(table, record, true);
+    invalidateMarkers(table, record, true);
     if (linked !== 0) remove(table, linked, old !== 0 ? Removal.Commit : Removal.Other);
     return old !== 0 ? Outcome.Done : Outcome.Absent;
   }
   const kept = expected !== undefined && old !== 0 ? table.expiryOf(old) : expiry;
-  return insert(table, head, record, linked, kept, expected?.claim === undefined) ? Outcome.Done : Outcome.NoEntries;
+  return insert(table, head, record, linked, kept, expected?.claim === undefined) ? Outcome.Done : Outcome.AtMaxEntries;
 }
 
 /** Whether the key in `table.input` is still as expected. The caller holds its stripe's lock. */
@@ -178,32 +179,37 @@ function matches(table: Table, key: CacheRecord, old: ObjectNumber, { bytes: exp
 }
 
 /** Refuses, before anything is evicted, a record that would not fit in the empty cache. */
-export function refuseOversize({ space, pool, pageSize }: Table, record: CacheRecord): void {
+export function refuseOversize({ space, poolSettings, pageSize }: Table, record: CacheRecord): void {
   if (record.length <= pageSize) return;
   const wholePages = Math.floor((record.length - 1) / pageSize);
   const pages = wholePages + space.pagesFor(record.length - wholePages * pageSize);
-  if (pages <= space.pages && wholePages < pool.maxObjects) return;
+  if (pages <= space.pages && wholePages < poolSettings.maxObjects) return;
   const lack =
     pages > space.pages
       ? `it has ${space.pages * pageSize} bytes for keys and values. Raise capacity or maxMemory, whichever you gave`
-      : `it needs ${wholePages + 1} objects, and there are ${pool.maxObjects}. Raise maxObjects`;
+      : `it needs ${wholePages + 1} objects, and there are ${poolSettings.maxObjects}. Raise maxObjects`;
   throw new ZsmallocError(
     'ERR_ZS_TOO_LARGE',
-    `A value of ${valueLength(record)} bytes can never fit in cache ${show(pool.name)}: ${lack}.`,
+    `A value of ${valueLength(record)} bytes can never fit in cache ${show(poolSettings.name)}: ${lack}.`,
   );
 }
 
-export function fullError({ space, pool, settings }: Table, record: CacheRecord, outcome: Outcome): ZsmallocError {
+export function fullError(
+  { space, poolSettings, settings }: Table,
+  record: CacheRecord,
+  outcome: Outcome,
+): ZsmallocError {
   let lack =
     `${space.pagesUsed} of its ${space.pages} pages are in use, and an old value stays until the ` +
     'new one is stored. Raise capacity or maxMemory';
-  if (outcome === Outcome.NoEntries) lack = `it has all of its ${settings.maxEntries} entries. Raise maxEntries`;
-  else if (outcome === Outcome.NoObjects) lack = `all ${pool.maxObjects} of its objects are taken. Raise maxObjects`;
+  if (outcome === Outcome.AtMaxEntries) lack = `it has all of its ${settings.maxEntries} entries. Raise maxEntries`;
+  else if (outcome === Outcome.OutOfHandles)
+    lack = `all ${poolSettings.maxObjects} of its objects are taken. Raise maxObjects`;
   const wayOut = settings.evicts
     ? 'or try again when other threads hold less'
     : "delete entries, or use whenFull: 'evict'";
   return new ZsmallocError(
     'ERR_ZS_OUT_OF_MEMORY',
-    `Cache ${show(pool.name)} has no room for an entry of ${record.length} bytes: ${lack}, ${wayOut}.`,
+    `Cache ${show(poolSettings.name)} has no room for an entry of ${record.length} bytes: ${lack}, ${wayOut}.`,
   );
 }

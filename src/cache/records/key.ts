@@ -100,7 +100,7 @@ export function hasPrefix(view: DataView, start: number, prefix: string): boolea
 /** Returns a view of a key's bytes, which are Latin-1, or UTF-16LE if `isWide`. */
 export function keyBytesOf(record: CacheRecord): { bytes: Uint8Array; isWide: boolean } {
   const word = record.view.getInt32(Field.KeyWord, true);
-  return { bytes: record.slice(Field.Key, word & Bits.KeyBytesMask), isWide: (word & Bits.Wide) !== 0 };
+  return { bytes: record.viewOf(Field.Key, word & Bits.KeyBytesMask), isWide: (word & Bits.Wide) !== 0 };
 }
 
 export function keyFrom(bytes: Uint8Array, isWide: boolean): string {

@@ -86,7 +86,7 @@ export function decodeFrames(
     const plain = Math.min(length - done, form === Form.Same ? count * pageSize : pageSize);
     at += Frame.Bytes;
     if (at + stored > record.length) return false;
-    if (!decodeNextPage(form, record.slice(at, stored), target, done, plain, compression)) return false;
+    if (!decodeNextPage(form, record.viewOf(at, stored), target, done, plain, compression)) return false;
     at += stored;
     done += plain;
   }

@@ -48,7 +48,7 @@ export class CacheRecord {
   reserve(length: number): void {
     if (length <= this.bytes.length) return;
     const grown = new Uint8Array(length);
-    grown.set(this.slice(0, this.length));
+    grown.set(this.viewOf(0, this.length));
     this.#use(grown.buffer);
   }
 
@@ -57,12 +57,12 @@ export class CacheRecord {
   }
 
   /** Returns to the default buffer, so that the memory of a large value can be collected. */
-  shrink(): void {
+  releaseLargeBuffer(): void {
     if (this.buffer !== this.#defaultBuffer) this.#use(this.#defaultBuffer);
   }
 
   /** A view, not a copy. */
-  slice(start: number, length: number): Uint8Array<ArrayBuffer> {
+  viewOf(start: number, length: number): Uint8Array<ArrayBuffer> {
     return new Uint8Array(this.buffer, start, length);
   }
 

@@ -166,15 +166,15 @@ export function decodeValue(record: CacheRecord, target: Uint8Array, paging: Pag
   const at = valueStart(record);
   if (at > record.length) return false;
   if (form === Bits.WithDictionary) {
-    const plain = decompress(record.slice(at, record.length - at), length, paging.dictionary);
+    const plain = decompress(record.viewOf(at, record.length - at), length, paging.dictionary);
     if (plain !== undefined) target.set(plain);
     return plain !== undefined;
   }
   if (form === Bits.Framed) return decodeFrames(record, at + Field.SummaryBytes, target, length, paging);
-  if (form !== Bits.Flat) return decodePage(form, record.slice(at, record.length - at), target, 0, length);
+  if (form !== Bits.Flat) return decodePage(form, record.viewOf(at, record.length - at), target, 0, length);
   return (
     at + Field.SummaryBytes + length === record.length &&
-    decodePage(Form.Raw, record.slice(at + Field.SummaryBytes, length), target, 0, length)
+    decodePage(Form.Raw, record.viewOf(at + Field.SummaryBytes, length), target, 0, length)
   );
 }
 

@@ -56,7 +56,7 @@ async function* readStream(stream: SnapshotStream): AsyncIterable<unknown> {
 /** Chooses a collector for a value that has expired or may not fit, so that such a value is never held whole. */
 function collectorFor(table: Table, length: number, expiry: number): Collector | undefined {
   if (isDue(expiry)) return SKIP;
-  const mostBytes = Math.min(table.space.pages, table.pool.maxObjects) * table.pageSize;
+  const mostBytes = Math.min(table.space.pages, table.poolSettings.maxObjects) * table.pageSize;
   return length > mostBytes ? new PageCollector(table, length, mostBytes) : undefined;
 }
 

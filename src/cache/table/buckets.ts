@@ -9,8 +9,8 @@ import type { CacheRecord } from '../records/record.js';
 import { tallyOf } from '../records/value.js';
 import { incrementCount, decrementCount } from './entry-count.js';
 import { noteExpiry } from './deadline-tree.js';
-import { invalidateLoads } from './markers.js';
-import { endPieces, holdsKey, copyRecordStart, publishPieces, recordBytes } from './pieces.js';
+import { invalidateMarkers } from './markers.js';
+import { freePieces, holdsKey, copyRecordStart, publishPieces, recordBytes } from './pieces.js';
 import { Usage, usageAfterUse } from './eviction-policy.js';
 import { deadlineOf, isStale, keepAsStale } from './stale.js';
 import { isDue, type Table } from './table.js';
@@ -56,13 +56,13 @@ function relink(table: Table, hash: number, from: ObjectNumber, to: ObjectNumber
   // leads to.
   if (before === 0) storeRelease(table.buckets, bucket * Bucket.Words + Bucket.First, to);
   else storeRelease(table.nodes, before * Node.Words + Node.Next, to);
-  if (isCommit) table.call.committed = true;
+  if (isCommit) table.currentCall.committed = true;
   table.refreshHint(bucket);
 }
 
 /**
  * Links `head`, the draft of `record`, in place of `old`, or as a new record if `old` is 0. Returns false, having
- * changed nothing, if the cache already has `maxEntries` entries. `isWrite` is false if the record is the result of a
+ * changed nothing, if the cache already has `maxEntries` entries. `isByCaller` is false if the record is the result of a
  * load.
  */
 export function insert(
@@ -71,7 +71,7 @@ export function insert(
   record: CacheRecord,
   old: ObjectNumber,
   expiry: number,
-  isWrite: boolean,
+  isByCaller: boolean,
 ): boolean {
   const hash = table.hashOf(head);
   const stripe = table.stripeOf(hash);
@@ -79,7 +79,7 @@ export function insert(
   table.setTag(head, (table.tagOf(head) & ~Tag.Expires) | Tag.Current | (expiry !== 0 ? Tag.Expires : 0));
   table.usage[head] = isNewKey ? Usage.New : usageAfterUse(table, old);
   if (isNewKey && !incrementCount(table, head)) return false;
-  invalidateLoads(table, record, isWrite);
+  invalidateMarkers(table, record, isByCaller);
   if (expiry !== 0) {
     table.noteTagUsed(Tag.Expires);
     table.expiries[head] = expiry;
@@ -123,7 +123,7 @@ export function expire(table: Table, head: ObjectNumber): void {
 function freeRecord(table: Table, stripe: number, head: ObjectNumber): void {
   if (isStale(table, head)) table.words[stripe + Stripe.StaleCount]--;
   addToTally(table, stripe, head, undefined, -1);
-  endPieces(table, head);
+  freePieces(table, head);
 }
 
 /**

@@ -104,12 +104,12 @@ export function removeMarker(table: Table, stripe: number, at: number): void {
 
 /**
  * Keeps every running load of the key from storing its result. This must come before the commit of a change: otherwise
- * a death between the two would let an older load overwrite the change. `isWrite` is false if the change is itself a
+ * a death between the two would let an older load overwrite the change. `isByCaller` is false if the change is itself a
  * load's result.
  */
-export function invalidateLoads(table: Table, key: CacheRecord, isWrite: boolean): void {
+export function invalidateMarkers(table: Table, key: CacheRecord, isByCaller: boolean): void {
   const stripe = table.stripeOf(key.hash);
-  table.words[isWrite ? writesWord(table, key.hash) : stripe + Stripe.LoadsStored]++;
+  table.words[isByCaller ? writesWord(table, key.hash) : stripe + Stripe.LoadsStored]++;
   if (table.words[stripe + Stripe.Markers] > 0) for (const at of markersOf(table, key)) removeMarker(table, stripe, at);
 }
 

@@ -14,10 +14,10 @@ import { LONG_PIECE_PAGES, Node, Tag, Top } from './words.js';
 const USUAL_KEY_END = 96;
 
 /** Returns the size of the piece of a record that ends at `end`. */
-export function sizeOfPieceBefore({ pageSize, pool }: Table, end: number): number {
+export function sizeOfPieceBefore({ pageSize, poolSettings }: Table, end: number): number {
   if (end <= pageSize) return end;
   const long = LONG_PIECE_PAGES * pageSize;
-  return end % long === 0 && long <= pool.maxObjectSize ? long : ((end - 1) % pageSize) + 1;
+  return end % long === 0 && long <= poolSettings.maxObjectSize ? long : ((end - 1) % pageSize) + 1;
 }
 
 /**
@@ -33,7 +33,7 @@ export function draftPiece(
   next: ObjectNumber,
 ): ObjectNumber {
   const { objects, nodes } = table;
-  const piece = objects.draft(reservation, record.slice(start, size));
+  const piece = objects.draft(reservation, record.viewOf(start, size));
   if (piece === 0) return 0;
   const generation = objects.generationOf(piece);
   const former = table.tagOf(piece);
@@ -79,11 +79,11 @@ export function publishPieces(table: Table, head: ObjectNumber): void {
   for (let piece = head; piece !== 0; piece = table.nextPiece(piece)) table.objects.publish(piece);
 }
 
-export function endPieces(table: Table, head: ObjectNumber): void {
+export function freePieces(table: Table, head: ObjectNumber): void {
   for (let piece = head; piece !== 0;) {
     // Read the link first, because another thread may reuse the node as soon as the object is freed.
     const next = table.nextPiece(piece);
-    table.objects.end(piece, table.tagOf(piece) & Generation.Mask);
+    table.objects.free(piece, table.tagOf(piece) & Generation.Mask);
     piece = next;
   }
 }
@@ -184,7 +184,7 @@ export function copyRecordStart(
 function pinPiece(table: Table, piece: ObjectNumber): number {
   const held = table.objects.pin(piece, table.tagOf(piece) & Generation.Mask);
   if (held !== 0) return held;
-  throw corrupt(table.pool.name, `the index leads to object ${piece}, which was freed through the pool`);
+  throw corrupt(table.poolSettings.name, `the index leads to object ${piece}, which was freed through the pool`);
 }
 
 function copyPiece(table: Table, piece: ObjectNumber, most: number, into: CacheRecord): void {

@@ -1,4 +1,4 @@
-/** Rebuilds a stripe or the entry count after the holder of its lock died or threw. The hash chains are the truth. */
+/** Rebuilds a stripe or the entry count after the holder of its lock died or threw. It trusts only the hash chains. */
 import { Generation, type ObjectNumber } from '../../extension/index.js';
 import { addTally, emptyTally, type Tally } from '../../zram/mm-stat.js';
 import { tallyOf } from '../records/value.js';
@@ -44,9 +44,9 @@ function repairStripe(table: Table, stripe: number): void {
   const linked = new Set<ObjectNumber>();
   for (const head of heads) for (let piece = head; piece !== 0; piece = table.nextPiece(piece)) linked.add(piece);
   forEachLivePiece(table, (piece: ObjectNumber, generation: number): void => {
-    // The node may already describe a later object with this number. Then the generation does not match, and `end` does
+    // The node may already describe a later object with this number. Then the generation does not match, and `free` does
     // nothing.
-    if (table.stripeOf(table.hashOf(piece)) === stripe && !linked.has(piece)) table.objects.end(piece, generation);
+    if (table.stripeOf(table.hashOf(piece)) === stripe && !linked.has(piece)) table.objects.free(piece, generation);
   });
   const { count, tally } = sumRecords(table, heads);
   table.set(stripe + Stripe.PlainBytes, tally.plainBytes);
@@ -73,7 +73,7 @@ export function repairAbandonedStripes(table: Table): void {
 }
 
 /** As `repairAbandonedStripes`, and also lets other threads take over the loads of threads that are gone. */
-export function sweepIndex(table: Table): void {
+export function repairStripesAndMarkers(table: Table): void {
   repairAbandonedStripes(table);
   for (let number = 0; number < table.layout.stripeCount; number++) {
     const stripe = table.stripeAt(number);
@@ -83,11 +83,11 @@ export function sweepIndex(table: Table): void {
 
 /** Repairs the index if the pool has recovered from a death or an exception since this thread last checked. */
 export function repairAfterRecovery(table: Table): void {
-  table.peers.onRecovery(sweepIndex, table);
+  table.peers.onRecovery(repairStripesAndMarkers, table);
 }
 
 /** Cleans up after dead threads, from inside a call that needs what they held. */
-export function recoverOthers(table: Table): void {
+export function repairAndRecoverNow(table: Table): void {
   repairAbandonedStripes(table);
   table.peers.recoverFully();
 }

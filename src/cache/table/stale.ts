@@ -2,7 +2,7 @@
  * Keeps the state of a stale record: one that has expired, but that `fetch` may still return while it is reloaded. The
  * caller of everything here holds the stripe's lock.
  *
- * A record that was stored with `staleMs` holds its stale window in its own bytes. Its word in `expiries` is truth, and
+ * A record that was stored with `staleMs` holds its stale window in its own bytes. Its word in `expiries` is authoritative, and
  * tells its state with one store:
  *
  *   the expiry                   It is fresh, or nobody has noticed yet that it has expired.

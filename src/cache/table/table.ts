@@ -54,10 +54,10 @@ export class Table implements Paging {
   readonly objects: Objects;
   readonly space: Space;
   readonly peers: Peers;
-  readonly call: Extension['call'];
+  readonly currentCall: Extension['currentCall'];
   readonly locks: Locks<Table>;
   /** The settings of the pool, and of the cache. */
-  readonly pool: Settings;
+  readonly poolSettings: Settings;
   readonly settings: CacheSettings;
   readonly layout: RegionLayout;
   readonly bucketsPerStripe: number;
@@ -128,9 +128,9 @@ export class Table implements Paging {
     this.objects = extension.objects;
     this.space = extension.space;
     this.peers = extension.peers;
-    this.call = extension.call;
+    this.currentCall = extension.currentCall;
     this.locks = extension.locks<Table>(this.words, this, repair);
-    this.pool = region.settings;
+    this.poolSettings = region.settings;
     this.settings = settings;
     this.layout = layout;
     this.bucketsPerStripe = (layout.bucketCount / layout.stripeCount) | 0;
@@ -141,7 +141,7 @@ export class Table implements Paging {
     this.pageSize = region.settings.pageSize | 0;
     this.hugeClassSize = extension.space.hugeSize;
     this.compression = settings.compression;
-    if (region.settings.capacity < THREAD_CACHES_FROM) extension.space.limitCache();
+    if (region.settings.capacity < THREAD_CACHES_FROM) extension.space.limitThreadCache();
   }
 
   get dictionary(): Dictionary | undefined {
@@ -151,12 +151,12 @@ export class Table implements Paging {
   }
 
   /** Replaces the contents of `record` with a key and its hash, and returns it. */
-  writeKey(record: CacheRecord, key: string, isWrite: boolean = false): CacheRecord {
+  writeKey(record: CacheRecord, key: string, isForWrite: boolean = false): CacheRecord {
     checkKey(key);
     writeKey(record, key);
     record.hash = hashOfKey(record, this.seedLow, this.seedHigh);
     if ((this.#lookups = (this.#lookups + 1) & 1023) === 0) this.isLarge = this.objects.top > PREFETCH_FROM;
-    if (this.isLarge) this.#prefetch(record.hash, isWrite);
+    if (this.isLarge) this.#prefetch(record.hash, isForWrite);
     return record;
   }
 
@@ -217,11 +217,11 @@ export class Table implements Paging {
    * of these reads misses the processor's caches. Here the misses overlap, where later they would come one after
    * another.
    */
-  #prefetch(hash: number, isWrite: boolean): void {
+  #prefetch(hash: number, isForWrite: boolean): void {
     const bucket = this.bucketOf(hash);
-    const lock = isWrite ? this.words[this.stripeOf(hash)] : 0;
+    const lock = isForWrite ? this.words[this.stripeOf(hash)] : 0;
     const deadline =
-      isWrite && this.words[Top.TagsUsed] & Tag.Expires ? this.deadlines[bucket >> Deadlines.GroupShift] : 0;
+      isForWrite && this.words[Top.TagsUsed] & Tag.Expires ? this.deadlines[bucket >> Deadlines.GroupShift] : 0;
     const head = this.first(bucket);
     const hint = this.buckets[bucket * Bucket.Words + Bucket.Hint];
     this.prefetched = this.objects.touch(head, hint) ^ this.usage[head] ^ this.next(head) ^ lock ^ Number(deadline > 0);

@@ -2,6 +2,8 @@
  * Says where each word of a cache's index lies, in the extension region of its pool's buffer. The cache uses these
  * terms:
  *
+ * - entry: a key that the user has cached. It is not the pool's "entry", which the cache calls an object number.
+ * - load: one run of the function that `fetch` was given. Only `snapshot/` uses the word for reading a snapshot.
  * - record: one key and its value, as the bytes that `records/record.ts` describes.
  * - piece: a pool object that holds part of a record, usually up to a page. The first piece is the record's head.
  * - draft: a piece that is filled but not yet published. Only its thread sees it, and the pool frees it if that thread
@@ -11,7 +13,7 @@
  * - bucket: one chain of the hash table. It links the heads of its records.
  * - stripe: a run of buckets, with the lock and the counters for all their records.
  * - marker: a row of a table beside the index, which says that a thread is loading a key for `fetch`.
- * - truth: words that are right after every single store. A repair rebuilds all other words from them.
+ * - authoritative word: one that is valid wherever a thread dies. A repair rebuilds all other words from these.
  * - commit: the one store that makes a change visible.
  */
 import { roundUp } from '../../arguments.js';
@@ -55,7 +57,7 @@ export const enum Top {
   TagsUsed = 8,
   /** Rises whenever a node's generation wraps around, after which an old tag could appear again. */
   GenerationWraps,
-  /** Truth: the dictionary's length once it is fixed, and 0 until then. */
+  /** Authoritative: the dictionary's length once it is fixed, and 0 until then. */
   DictionaryBytes,
   /** Guards `Entries`, the deadline tree above the stripes, and the probation queue. */
   CountLock = 32,
@@ -68,7 +70,7 @@ export const enum Top {
   /** The clock hand: the last node that a thread has taken to look for victims. It is only a hint, so it has no lock. */
   Hand = 64,
   SampleLock = 96,
-  /** Truth: the bytes of samples gathered so far. */
+  /** Authoritative: the bytes of samples gathered so far. */
   SampleBytes,
   /** Guards the log of deleted prefixes, in `clear-log.ts`. */
   ClearLock,
@@ -131,14 +133,14 @@ export const enum Marker {
 export const LOGGED_CLEARS: number = 256;
 
 export const enum Bucket {
-  /** Truth: the first head of the chain. */
+  /** Authoritative: the first head of the chain. */
   First,
   /** Where that head lay in the pool when it was last used. It is only a hint for prefetching. */
   Hint,
   Words,
 }
 
-/** A node's words. All of them are truth. */
+/** A node's words. All of them are authoritative. */
 export const enum Node {
   /** The next head in the bucket. */
   Next,

@@ -3,7 +3,7 @@ import { show, ZsmallocError } from '../../errors.js';
 import { entryOf, generationOf, type Handle } from '../../layout/handle.js';
 import type { Location } from '../../layout/words.js';
 import { beginAccess, pinnedSize } from './read-write.js';
-import { requestRecovery, transaction } from '../call-guard.js';
+import { requestRecovery, guardCall } from '../call-guard.js';
 import { copyIn, copyOut, firstPart, viewAt } from './copy.js';
 import type { Heap } from '../heap.js';
 import type { Mapping } from './mapping-table.js';
@@ -75,7 +75,7 @@ function notMapped(handle: unknown): ZsmallocError {
 export function close(heap: Heap, mapping: Mapping): void {
   // Unpinning may put a freed object in the thread cache, which an unfinished call may have left half changed. In that
   // case recovery removes the pin later.
-  if (heap.unfinished === 0) return transaction(heap, removeAndUnpin, heap, mapping, undefined);
+  if (heap.unfinished === 0) return guardCall(heap, removeAndUnpin, heap, mapping, undefined);
   requestRecovery(heap);
   writeBackAndRemove(heap, mapping);
 }

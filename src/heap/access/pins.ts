@@ -15,7 +15,7 @@ import { loadOnce } from '../../platform/order.js';
 import { locked } from '../../sync/lock.js';
 import type { Heap } from '../heap.js';
 import type { Pin } from './mapping-table.js';
-import { cacheEntry, trimCache } from '../handles/thread-cache.js';
+import { cacheEntry, trimThreadCache } from '../handles/thread-cache.js';
 import { takeSlot, zspageWithSpace } from '../pages/zspages.js';
 
 export const enum Pinned {
@@ -66,20 +66,23 @@ export function unpin(heap: Heap, entry: EntryIndex, held: Pin): void {
 /** Where a pinned object lies. It stays there until it is unpinned. */
 export function locate(heap: Heap, entry: EntryIndex): Location {
   const location = loadOnce(heap.words, heap.entryRecord(entry) + Entry.Location);
-  return location > 0 ? location : awaitMove(heap, entry) || throwNoSlot(heap);
+  return location > 0 ? location : locateUnderLock(heap, entry) || throwNoSlot(heap);
 }
 
-/** As `locate`, for a new object. It is 0 if another thread has just taken the slot, and there is no other. */
+/**
+ * As `locate`, for a new object. If another thread has just taken its slot, this allocates another, and returns 0 if
+ * there is none.
+ */
 export function locateNew(heap: Heap, entry: EntryIndex): Location {
   const location = loadOnce(heap.words, heap.entryRecord(entry) + Entry.Location);
-  return location > 0 ? location : awaitMove(heap, entry);
+  return location > 0 ? location : locateUnderLock(heap, entry);
 }
 
 /**
  * Waits for a move by taking the class's lock. A mover flags a location only while it holds that lock, and if the mover
  * dies, the lock's repair clears the flag.
  */
-function awaitMove(heap: Heap, entry: EntryIndex): Location {
+function locateUnderLock(heap: Heap, entry: EntryIndex): Location {
   const sizeClass = heap.classOfWord(heap.words[heap.entryRecord(entry) + Entry.Size]);
   return locked(heap, heap.classRecord(sizeClass), settledLocation, entry);
 }
@@ -120,7 +123,7 @@ export function freeIfUnpinned(heap: Heap, entry: EntryIndex): void {
   if ((state & State.StatusMask) !== State.PinnedOnly || isPinned(heap, entry, state)) return;
   if (Atomics.compareExchange(heap.words, at, state, idleAfter(heap, state)) !== state) return;
   cacheEntry(heap, entry);
-  trimCache(heap);
+  trimThreadCache(heap);
 }
 
 /** The state of an entry once this thread has freed its object: idle, in the next generation, and cached here. */

@@ -19,7 +19,7 @@ export function returnSpares(heap: Heap, kept: number): void {
 
 /** How many spare entries this thread may keep now. */
 export function spareAllowance(heap: Heap): number {
-  return heap.words[Header.Alert] & Alert.FewEntries ? 0 : heap.spares.limit;
+  return heap.words[Header.Alert] & Alert.FewHandles ? 0 : heap.spares.limit;
 }
 
 function takeEntries(heap: Heap, wanted: number): void {
@@ -82,8 +82,8 @@ export function setEntriesTaken(heap: Heap, taken: number): void {
   // caches and bypass them.
   const left = heap.maxObjects - taken;
   const low = heap.maxObjects >> 9;
-  const isRaised = (heap.words[Header.Alert] & Alert.FewEntries) !== 0;
+  const isRaised = (heap.words[Header.Alert] & Alert.FewHandles) !== 0;
   // These stores are atomic because no lock guards the word's other bits.
-  if (!isRaised && left < low) Atomics.or(heap.words, Header.Alert, Alert.FewEntries);
-  else if (isRaised && left >= 2 * low) Atomics.and(heap.words, Header.Alert, ~Alert.FewEntries);
+  if (!isRaised && left < low) Atomics.or(heap.words, Header.Alert, Alert.FewHandles);
+  else if (isRaised && left >= 2 * low) Atomics.and(heap.words, Header.Alert, ~Alert.FewHandles);
 }

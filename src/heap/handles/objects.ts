@@ -58,13 +58,13 @@ export function replaceStolenSlot(heap: Heap, handle: Handle): Handle | 0 {
   // The pin fails if the object's scope has closed already.
   const hasNoSlot = held !== Pinned.No && locateNew(heap, entry) === 0;
   if (held !== Pinned.No) unpin(heap, entry, held);
-  if (hasNoSlot) endUnconfirmed(heap);
+  if (hasNoSlot) freeUnconfirmed(heap);
   heap.unconfirmed = 0;
   return hasNoSlot ? 0 : handle;
 }
 
-export function endUnconfirmed(heap: Heap): void {
-  if (heap.unconfirmed !== 0) end(heap, heap.unconfirmed | 0, generationOf(heap.unconfirmed), false);
+export function freeUnconfirmed(heap: Heap): void {
+  if (heap.unconfirmed !== 0) freeObject(heap, heap.unconfirmed | 0, generationOf(heap.unconfirmed), false);
   heap.unconfirmed = 0;
 }
 
@@ -102,13 +102,13 @@ export function publish(heap: Heap, entry: EntryIndex): Handle {
   return handle;
 }
 
-/** Ends a user's object, as a `transaction`. Returns false, having changed nothing, if the handle is not live. */
-export function release(heap: Heap, handle: Handle): boolean {
-  return end(heap, entryOf(handle, heap.maxObjects), generationOf(handle), true);
+/** Frees a user's object, inside `guardCall`. Returns false, having changed nothing, if the handle is not live. */
+export function freeHandle(heap: Heap, handle: Handle): boolean {
+  return freeObject(heap, entryOf(handle, heap.maxObjects), generationOf(handle), true);
 }
 
-/** Frees an object, unless there is none of this generation. With `isCommit`, doing so commits the transaction. */
-export function end(heap: Heap, entry: EntryIndex, generation: number, isCommit: boolean): boolean {
+/** Frees an object, unless there is none of this generation. With `isCommit`, doing so commits the call. */
+export function freeObject(heap: Heap, entry: EntryIndex, generation: number, isCommit: boolean): boolean {
   const live = generation | State.Live;
   const at = heap.entryRecord(entry) + Entry.State;
   // One of two racing frees wins. If the thread dies after this, the state names its thread slot.

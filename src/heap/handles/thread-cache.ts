@@ -34,7 +34,7 @@ const LONGEST_STREAK = PRODUCER_STREAK + 6;
 const slots = new Int32Array(Limit.Batch);
 
 /** What the cached slots cost in all. It is 0 only if there are none. */
-export function cacheLoad(heap: Heap): number {
+export function cachedCost(heap: Heap): number {
   return heap.cachePolicy.budget - heap.cacheRoom;
 }
 
@@ -59,12 +59,12 @@ export function cacheEntry(heap: Heap, entry: EntryIndex): void {
   const classIndex = heap.classIndexOf(word);
   // The next trim starts with this class if the slot cannot stay: it is large, or it is the only one, as under an
   // alert.
-  if (cacheLoad(heap) === 0 || sizeOfWord(word) > heap.pageSize) heap.cachePolicy.trimCursor = classIndex;
+  if (cachedCost(heap) === 0 || sizeOfWord(word) > heap.pageSize) heap.cachePolicy.trimCursor = classIndex;
   pushReady(heap, classIndex, entry);
 }
 
 /** Gives back what the cache may not hold: what is over its budget or, under an alert, everything. */
-export function trimCache(heap: Heap): void {
+export function trimThreadCache(heap: Heap): void {
   if (heap.cacheRoom < 0 || heap.words[Header.Alert] !== 0) trimToBudget(heap);
 }
 
@@ -72,7 +72,7 @@ export function trimCache(heap: Heap): void {
 function adjustBudget(heap: Heap): void {
   const policy = heap.cachePolicy;
   const free = pagesFree(heap);
-  const load = cacheLoad(heap);
+  const load = cachedCost(heap);
   const hasNewCosts = policy.adjust(free * heap.pageSize, free < lowWatermark(heap), heap.words[Header.ThreadSlotTop]);
   heap.cacheRoom = policy.budget - (hasNewCosts ? countLoad(heap) : load);
   heap.largestCost = policy.largestCost;
@@ -119,11 +119,11 @@ export function resetCache(heap: Heap): void {
 
 function trim(heap: Heap, load: number): void {
   const { ready } = heap;
-  for (let emptyClasses = 0; cacheLoad(heap) > load;) {
+  for (let emptyClasses = 0; cachedCost(heap) > load;) {
     const index = heap.cachePolicy.trimCursor;
     emptyClasses = ready[index] === 0 ? emptyClasses + 1 : 0;
     if (emptyClasses > heap.cachePolicy.cost.length) throw corrupt(heap.name, "this thread's cache has lost entries");
-    for (let batch = 0; batch < 8 && ready[index] !== 0 && cacheLoad(heap) > load; batch++) {
+    for (let batch = 0; batch < 8 && ready[index] !== 0 && cachedCost(heap) > load; batch++) {
       const sizeClass = heap.geometry.byIndex[index];
       limitSpares(heap);
       locked(heap, heap.classRecord(sizeClass), flush, sizeClass);
@@ -192,7 +192,7 @@ export function hasReadySlot(heap: Heap, size: number): boolean {
 function reserveLarge(heap: Heap, size: number): number {
   const sizeClass = heap.classOfSize(size);
   if (sizeClass !== heap.geometry.whole) {
-    trimCache(heap);
+    trimThreadCache(heap);
     if (refill(heap, sizeClass, size)) return size;
   }
   // Where too few pages are free for a zspage of the class, there may be enough for the object alone.
@@ -202,7 +202,7 @@ function reserveLarge(heap: Heap, size: number): number {
 /** As `reserveSlot`, for an object larger than a page, which gets whole pages whatever its class is. */
 export function reserveWholePages(heap: Heap, size: number): number {
   // A zspage of whole pages fits only the object that it was made for, so none may be left in the cache.
-  trimCache(heap);
+  trimThreadCache(heap);
   return refill(heap, heap.geometry.whole as SizeClass, wholeWord(size)) ? wholeWord(size) : -1;
 }
 

@@ -10,7 +10,7 @@ import type { Heap } from '../heap.js';
 import { linkMember, scopeOf, unlinkMember } from './members.js';
 import { allocate, exists, revokeHandle, publish } from '../handles/objects.js';
 import { idleAfter, freeIfUnpinned } from '../access/pins.js';
-import { cacheEntry, trimCache } from '../handles/thread-cache.js';
+import { cacheEntry, trimThreadCache } from '../handles/thread-cache.js';
 
 /** Names one use of a row of the scope table. A row is retired after its last serial, so no id is ever reused. */
 export interface ScopeName {
@@ -145,7 +145,7 @@ export function closeScope(heap: Heap, scope: ScopeIndex): number {
       const entry = ended[i];
       if (entry < 0) freeIfUnpinned(heap, ~entry);
       else cacheEntry(heap, entry);
-      trimCache(heap);
+      trimThreadCache(heap);
     }
     count += closing.count;
   }
