@@ -58,9 +58,20 @@ export function pageStats(heap: Heap): Pick<PoolStats, 'pagesUsed' | 'pagesUsedM
   };
 }
 
-function emptyRow(sizeClass: SizeClass): ClassStats {
-  const fullness = Array.from({ length: List.Full + 1 }, (): number => 0);
-  return { ...sizeClass, fullness, objAllocated: 0, objUsed: 0, pagesUsed: 0, freeable: 0, objCached: 0 };
+/** It names each field, because V8 takes several microseconds to spread an object and add to it. */
+function emptyRow({ index, size, pagesPerZspage, objsPerZspage }: SizeClass): ClassStats {
+  return {
+    index,
+    size,
+    pagesPerZspage,
+    objsPerZspage,
+    fullness: new Array<number>(List.Full + 1).fill(0),
+    objAllocated: 0,
+    objUsed: 0,
+    pagesUsed: 0,
+    freeable: 0,
+    objCached: 0,
+  };
 }
 
 function countZspages(heap: Heap, rows: readonly ClassStats[]): void {

@@ -16,21 +16,35 @@ const MODES = {
 
 export const EXCEPTION_MODES = ['one exception', 'spent stack'];
 
-/** Makes simulated threads, each with its own copy of the library, that can prove each other's deaths. */
+const deadFlags = new Int32Array(new SharedArrayBuffer(256));
+/** The loaded copies of each bundle, by task. They serve world after world, because loading one takes longer than most steps. */
+const copies = new Map();
+/** What the stoppable thread of each task does before a shared-memory step. */
+const steps = [];
+
+function startThread(code, task, isStoppable) {
+  if (!copies.has(code)) copies.set(code, {});
+  const hooks = isStoppable ? { step: (kind) => steps[task]?.(kind) } : undefined;
+  const lib = (copies.get(code)[`${task} ${isStoppable}`] ??= instantiate(code, task, deadFlags, hooks));
+  lib.restart();
+  return lib;
+}
+
+/** Makes simulated threads, each with its own copy of the library, that can prove each other's deaths. It ends the last world. */
 export function createWorld(code) {
-  const deadFlags = new Int32Array(new SharedArrayBuffer(256));
+  deadFlags.fill(0);
+  steps.length = 0;
   let tasks = 0;
   return {
-    plain: () => instantiate(code, ++tasks, deadFlags),
+    plain: () => startThread(code, ++tasks, false),
     stoppable() {
       const task = ++tasks;
-      let step = () => {};
-      const lib = instantiate(code, task, deadFlags, { step: (kind) => step(kind) });
+      const lib = startThread(code, task, true);
       /** Runs `operation` up to its step `point`. Tells whether it got that far, and what it returned or threw. */
       const stopAt = (mode, point, operation) => {
         const { at, after } = MODES[mode];
         let left = point;
-        step = (kind) => {
+        steps[task] = (kind) => {
           if (left === 0 ? after(kind) : at.includes(kind) && --left === 0) throw STOPPED;
         };
         const outcome = { threw: false };
@@ -40,7 +54,7 @@ export function createWorld(code) {
           if (error !== STOPPED) throw error;
           outcome.threw = true;
         }
-        step = () => {};
+        steps[task] = undefined;
         if (mode === 'kill') deadFlags[task] = 1;
         return { ...outcome, stopped: left === 0 };
       };

@@ -8,7 +8,7 @@ import { readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 
 const SOURCE = fileURLToPath(new URL('../../src', import.meta.url));
-const POOL = ['index', 'pool/pool', 'maintenance/release', 'maintenance/slices'];
+const POOL = ['index', 'pool/pool', 'pool/attachment', 'maintenance/release', 'maintenance/slices'];
 
 /** `edits` are `[file, from, to]`: faults to plant. Each step of a test loads the code anew, so name only the `structures` it needs. */
 export async function bundle(edits = [], structures = ['cache', 'channel']) {
@@ -17,6 +17,7 @@ export async function bundle(edits = [], structures = ['cache', 'channel']) {
     ['sync/lock.ts', /const SPINS = \d+/, 'const SPINS = 2'],
     ['maintenance/steal.ts', /const PAUSE_LOADS = \d+/, 'const PAUSE_LOADS = 1'],
     ['extension/event-count.ts', /const MOST_SPINS = \d+/, 'const MOST_SPINS = 0'],
+    ['pool/attachment.ts', 'const attachments', 'export const attachments'],
     ...edits,
   ];
   const edit = ({ path }) => {
@@ -51,17 +52,24 @@ const compiled = new Map();
  * before each access to shared memory; without `hooks` the thread runs at full speed.
  */
 export function instantiate(code, task, deadFlags, hooks) {
-  const globals = { ...fakeHost(task, deadFlags), ...(hooks && watchedMemory(hooks)), ...hooks?.globals };
+  const random = { drawn: task << 20 };
+  const globals = { ...fakeHost(task, deadFlags, random), ...(hooks && watchedMemory(hooks)), ...hooks?.globals };
   if (!compiled.has(code)) compiled.set(code, {});
   const names = Object.keys(globals).join();
   const load = (compiled.get(code)[names] ??= new Function(names, `'use strict'; ${code}; return lib`));
-  return load(...Object.values(globals));
+  const lib = load(...Object.values(globals));
+  /** Makes the thread forget its pools and repeat its random numbers. That is much faster than loading the code anew. */
+  const restart = () => {
+    lib.attachments.clear();
+    random.drawn = task << 20;
+  };
+  return { ...lib, restart };
 }
 
 const PID = 1000;
 const NODE_VERSION = process.versions.node;
 
-function fakeHost(task, deadFlags) {
+function fakeHost(task, deadFlags, random) {
   const isAlive = (id) => id === PID || (id < deadFlags.length && Atomics.load(deadFlags, id) === 0);
   const need = (id, code) => {
     if (!isAlive(id)) throw Object.assign(new Error(code), { code });
@@ -81,8 +89,7 @@ function fakeHost(task, deadFlags) {
     kill: (id) => need(id, 'ESRCH'),
     getBuiltinModule: (name) => modules[name],
   };
-  let drawn = task << 20;
-  const crypto = { getRandomValues: (words) => words.fill(Math.imul(++drawn, 0x9e3779b1)) };
+  const crypto = { getRandomValues: (words) => words.fill(Math.imul(++random.drawn, 0x9e3779b1)) };
   return { process, globalThis: { process, crypto } };
 }
 

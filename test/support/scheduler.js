@@ -16,11 +16,13 @@ export async function explore(code, name, seeds) {
         workerData: { me, code, name, deadFlags: deadFlags.buffer },
       }),
   );
+  const lib = instantiate(code, 1, deadFlags);
   const runs = [];
   try {
     for (const seed of seeds) {
       deadFlags.fill(0);
-      runs.push(await runOnce(instantiate(code, 1, deadFlags), scenario, workers, seed));
+      lib.restart();
+      runs.push(await runOnce(lib, scenario, workers, seed));
     }
     return runs;
   } catch (cause) {
