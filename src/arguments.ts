@@ -5,8 +5,8 @@ import { invalidArgument, show, ZsmallocError } from './errors.js';
 export type Bytes = ArrayBufferView | ArrayBufferLike;
 
 export function toBytes(name: string, value: unknown): Uint8Array {
-  // This test is only a shortcut. Arrays of other realms fail it, and `viewOf` handles them.
-  return value instanceof Uint8Array && ArrayBuffer.isView(value) ? value : viewOf(name, value);
+  // This test is only a shortcut. Arrays of other realms fail it, and so do detached ones, which look empty.
+  return value instanceof Uint8Array && ArrayBuffer.isView(value) && value.length > 0 ? value : viewOf(name, value);
 }
 
 function viewOf(name: string, value: unknown): Uint8Array {
@@ -94,9 +94,9 @@ export interface Signal {
 /** Accepts a signal of any realm, or `undefined`. If the signal is aborted, this throws its reason. */
 export function toSignal(value: unknown): Signal | undefined {
   const signal = value as Signal | undefined;
-  if (signal !== undefined && (typeof signal?.aborted !== 'boolean' || typeof signal.addEventListener !== 'function')) {
-    throw invalidArgument('signal', 'an AbortSignal', value);
-  }
-  if (signal?.aborted) throw signal.reason;
+  if (signal === undefined) return undefined;
+  const canListen = typeof signal?.addEventListener === 'function' && typeof signal.removeEventListener === 'function';
+  if (!canListen || typeof signal.aborted !== 'boolean') throw invalidArgument('signal', 'an AbortSignal', value);
+  if (signal.aborted) throw signal.reason;
   return signal;
 }

@@ -20,7 +20,7 @@ export function consumeSync(work: Work): void {
       try {
         result = handler.run();
       } catch (error) {
-        result = handler.fail(error);
+        result = handler.fail(error, false);
       }
       if (isThenable(result)) {
         throw new ZsmallocError(
@@ -74,7 +74,7 @@ async function runLoop(
       try {
         await handler.run();
       } catch (error) {
-        await handler.fail(error);
+        await handler.fail(error, signal?.aborted === true);
       }
       handler.release();
       const yielding = yieldToEventLoop();

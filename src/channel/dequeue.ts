@@ -107,8 +107,7 @@ export function tryReject(context: ThreadContext<Queue>, delivery: Delivery): vo
 }
 
 function requeueOwn(queue: Queue, delivery: Delivery): void {
-  // A `receive` that fails has shown its message to nobody, so that does not count as an attempt.
-  requeue(queue, delivery.slot, delivery !== queue.receiveDelivery);
+  requeue(queue, delivery.slot, delivery.isAttemptSpent);
   delivery.slot = 0;
 }
 

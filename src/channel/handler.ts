@@ -1,10 +1,18 @@
 /** Takes one message after another, and decides for each whether to call `fn`, to try again or to give it up. */
-import { type Attempt, Generation, type Loan, type ThreadContext, WAIT } from '../extension/index.js';
+import {
+  type Attempt,
+  Generation,
+  type Loan,
+  type ObjectNumber,
+  type ThreadContext,
+  WAIT,
+} from '../extension/index.js';
 import { acknowledge, copyBytes, paddingOf, reject, Taken, takeNext, tryReject } from './dequeue.js';
 import { asyncDeliveries, countTimeout, releasePause } from './isolation.js';
 import { copyMessage, decodeMessage, isLent, type MessageEncoding } from './messages.js';
 import type { AttemptLimit } from './options.js';
 import { Delivery, type Queue } from './queue.js';
+import { Control } from './words.js';
 
 /** What a call of `consume` or `consumeSync` does with its messages. */
 export interface Work {
@@ -51,6 +59,7 @@ export class Handler {
   run(): unknown {
     const { fn, limit, encoding } = this.#work;
     const { attempt } = this.#delivery;
+    this.#delivery.isAttemptSpent = false;
     if (limit !== undefined && attempt > limit.maxAttempts) return this.#giveUp(limit, this.#lastError());
     let message: unknown = this.#lend();
     if (message === undefined) {
@@ -63,15 +72,20 @@ export class Handler {
       }
     }
     this.#stage = Stage.Fn;
+    this.#delivery.isAttemptSpent = true;
     return fn(message as never, attempt);
   }
 
-  /** Requeues or gives up the message after an error of `fn`'s. Any other error is thrown again, and ends the loop. */
-  fail(error: unknown): unknown {
+  /**
+   * Requeues or gives up the message after an error of `fn`'s. Any other error is thrown again, and ends the loop. While
+   * the loop `isStopping`, the error may come from its own signal, so it costs the message no attempt.
+   */
+  fail(error: unknown, isStopping: boolean): unknown {
     const { limit } = this.#work;
     if (limit === undefined || this.#stage !== Stage.Fn) throw error;
     this.release();
-    if (this.#delivery.attempt >= limit.maxAttempts) return this.#giveUp(limit, error);
+    if (isStopping) this.#delivery.isAttemptSpent = false;
+    else if (this.#delivery.attempt >= limit.maxAttempts) return this.#giveUp(limit, error);
     return this.#context.cleanUp(reject, this.#delivery);
   }
 
@@ -103,7 +117,7 @@ export class Handler {
   #lend(): Uint8Array | undefined {
     const { object, tag } = this.#delivery;
     this.#context.assertOpen();
-    if (!isLent(this.#work.encoding, this.#delivery)) return undefined;
+    if (!isLent(this.#work.encoding, this.#delivery) || !mayPin(this.#context.state, object)) return undefined;
     this.#loan = this.#context.state.objects.lend(object, tag & Generation.Mask);
     const view = this.#loan?.view;
     return paddingOf(tag) === 0 ? view : view?.subarray(0, view.length - paddingOf(tag));
@@ -131,6 +145,7 @@ export class Handler {
     const { slot, object, tag } = this.#delivery;
     this.#context.state.lastErrors.set(slot, { object, tag, error });
     this.#stage = Stage.OnGiveUp;
+    this.#delivery.isAttemptSpent = true;
     return onGiveUp(message, error);
   }
 
@@ -140,4 +155,14 @@ export class Handler {
     const last = this.#context.state.lastErrors.get(slot);
     return last?.object === object && last.tag === tag ? last.error : undefined;
   }
+}
+
+/**
+ * Whether a message may be lent. A loan keeps its whole zspage from being compacted, so a few small messages could hold
+ * every page of a small channel while their handlers wait to send. Loans may hold an eighth of the pages beyond their own.
+ */
+function mayPin({ words, objects, space, poolSettings }: Queue, object: ObjectNumber): boolean {
+  const size = objects.sizeOf(object);
+  const otherPages = space.pagesFor(size) - size / poolSettings.pageSize;
+  return words[Control.InFlightCount] * otherPages <= space.pages / 8;
 }

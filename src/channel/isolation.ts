@@ -8,6 +8,7 @@
  *
  * - A drain that takes too long is broken off until the slow messages are done. The next may take twice as long.
  * - The thread's other channels are paused, and waited for, only for a second. They may carry the suspect's own work.
+ *   Their suspects do wait, since two that ran side by side could die together in thread after thread.
  *
  * All of this is private to the thread, and concerns only `consume`. A blocking call cannot wait for the thread's
  * other handlers, and a message that `receive` returns is not in flight.
@@ -24,6 +25,8 @@ const WAIT_MS = 4;
 export const asyncDeliveries: Set<Delivery> = new Set();
 /** The channel for whose suspect this thread's other channels are paused. */
 let pause: { readonly queue: Queue; readonly limit: TimeLimit } | undefined;
+/** The channel from which this thread has last taken a suspect. */
+let lastAdmitted: Queue | undefined;
 const drains = new WeakMap<Queue, Drain>();
 let timeouts = 0;
 
@@ -89,13 +92,17 @@ export function admitSuspect(queue: Queue, delivery: Delivery, slot: number): Ad
     pause = { queue, limit: drain.limit };
   }
   const held = holding(queue.deliveries).map((other) => words[other.slot + InFlight.Sequence]);
-  if (held.length === 0 && (pause === undefined || pause.limit.isPast || holding(asyncDeliveries).length === 0)) {
+  const hasOtherSuspect = lastAdmitted !== queue && (lastAdmitted?.suspect?.slot ?? 0) !== 0;
+  const isFree = pause === undefined || pause.limit.isPast || holding(asyncDeliveries).length === 0;
+  if (held.length === 0 && isFree && !hasOtherSuspect) {
     drains.delete(queue);
+    lastAdmitted = queue;
     queue.suspect = delivery;
     pause = { queue, limit: new TimeLimit(PATIENCE_MS) };
     return Admission.Take;
   }
   if (!drain.limit.isPast) return Admission.Wait;
+  if (hasOtherSuspect) return Admission.Skip;
   const slow = (drain.slow ??= new Set(held));
   if (held.some((other) => slow.has(other))) return Admission.Skip;
   drain.slow = undefined;
@@ -109,5 +116,7 @@ function holding(deliveries: Set<Delivery>): Delivery[] {
 
 /** Forgets a channel on which a `consume` has ended, unless it still matters, so that its memory can be collected. */
 export function releasePause(queue: Queue): void {
-  if (pause?.queue === queue && holding(queue.deliveries).length === 0) pause = undefined;
+  if (holding(queue.deliveries).length > 0) return;
+  if (pause?.queue === queue) pause = undefined;
+  if (lastAdmitted === queue) lastAdmitted = undefined;
 }

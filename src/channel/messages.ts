@@ -1,5 +1,5 @@
 /** Converts between the values that a `Channel` object's user sends and receives, and the text or bytes in the pool. */
-import type { Bytes } from '../arguments.js';
+import { type Bytes, isThenable } from '../arguments.js';
 import { decode, encode, type Encoding, toEncodings } from '../encodings/encodings.js';
 import { invalidArgument } from '../errors.js';
 import type { ThreadContext } from '../extension/index.js';
@@ -17,13 +17,20 @@ export function toMessageEncoding(option: unknown): MessageEncoding {
     isText: own.isText,
     lendsBytes: option === 'bytes',
     encode: (value) => own.encode(refuseUndefined(value)),
-    decode: (stored) => refuseUndefined(own.decode(stored)),
+    decode: (stored) => refusePromise(refuseUndefined(own.decode(stored))),
   };
 }
 
 function refuseUndefined(value: unknown): unknown {
   if (value !== undefined) return value;
   throw invalidArgument('It', 'a value, since `undefined` from receive means the end', value);
+}
+
+/** A message would leave the channel before anybody knew whether an asynchronous `decode` had failed. */
+function refusePromise(value: unknown): unknown {
+  if (!isThenable(value)) return value;
+  value.then(undefined, (): void => {});
+  throw invalidArgument('It', 'a value and not a promise, since decode must be synchronous', value);
 }
 
 /** With no encoding it returns `value` unchecked. It may run code of the user's. */

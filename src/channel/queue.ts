@@ -19,6 +19,8 @@ export class Delivery {
   object: ObjectNumber = 0;
   tag: number = 0;
   attempt: number = 0;
+  /** Whether requeueing the message uses up an attempt. It does not if no function of the user's could be to blame. */
+  isAttemptSpent: boolean = false;
   /** Whether it belongs to `consume`, which lets the thread handle other messages meanwhile. */
   readonly isAsync: boolean;
 

@@ -3,7 +3,7 @@
 import { wrap } from 'comlink';
 import { orDefault, toOptions } from '../arguments.js';
 import { invalidArgument, printable, show, ZsmallocError } from '../errors.js';
-import { after } from '../platform/clock.js';
+import { after } from '../platform/timer.js';
 import { findKoffi } from '../platform/ffi.js';
 import { heapOf, type Pool } from '../pool/pool.js';
 import type { ThreadTable } from '../sync/thread-table.js';

@@ -10,6 +10,11 @@ function falseIfRefused(error: unknown): false {
   throw error;
 }
 
+function toList<T>(name: string, value: T[]): T[] {
+  if (Array.isArray(value)) return value;
+  throw invalidArgument(name, 'an array', value);
+}
+
 /** A key that is too long for the cache is absent from it, so that a later tier is asked. */
 function unlessTooLong<T>(useKey: () => T): T | undefined {
   try {
@@ -52,8 +57,8 @@ export class KeyvSharedCache {
   }
 
   /** As `get`, for each key. */
-  getMany<Value>(keys: string[]): Promise<(Value | undefined)[]> {
-    return Promise.all(keys.map((key) => this.get<Value>(key)));
+  async getMany<Value>(keys: string[]): Promise<(Value | undefined)[]> {
+    return Promise.all(toList('keys', keys).map((key) => this.get<Value>(key)));
   }
 
   /**
@@ -74,8 +79,10 @@ export class KeyvSharedCache {
   }
 
   /** As `set`, for each entry. The two versions' types disagree about the result, which is whether each was stored. */
-  setMany<Result = void>(entries: { key: string; value: unknown; ttl?: number }[]): Promise<Result> {
-    const results = entries.map(({ key, value, ttl }) => this.set(key, value, ttl).catch(falseIfRefused));
+  async setMany<Result = void>(entries: { key: string; value: unknown; ttl?: number }[]): Promise<Result> {
+    const results = toList('entries', entries).map(({ key, value, ttl }) =>
+      this.set(key, value, ttl).catch(falseIfRefused),
+    );
     return Promise.all(results) as Promise<Result>;
   }
 
@@ -85,8 +92,8 @@ export class KeyvSharedCache {
   }
 
   /** As `has`, for each key. */
-  hasMany(keys: string[]): Promise<boolean[]> {
-    return Promise.all(keys.map((key) => this.has(key)));
+  async hasMany(keys: string[]): Promise<boolean[]> {
+    return Promise.all(toList('keys', keys).map((key) => this.has(key)));
   }
 
   /** Removes the key, and resolves to whether it was present. */
@@ -96,7 +103,7 @@ export class KeyvSharedCache {
 
   /** Resolves to whether each key was present for Keyv 6, and to whether all were for Keyv 5. */
   async deleteMany<Result = boolean>(keys: string[]): Promise<Result> {
-    const results = await Promise.all(keys.map((key) => this.delete(key)));
+    const results = await Promise.all(toList('keys', keys).map((key) => this.delete(key)));
     return (this.#isKeyv6 ? results : results.every(Boolean)) as Result;
   }
 

@@ -102,28 +102,6 @@ export class Deadline {
   }
 }
 
-/**
- * Calls back after `ms`, and returns a function that cancels this. It starts both a timer and an `Atomics.waitAsync`,
- * which fake timers leave alone, and the first to end wins.
- */
-export function after(ms: number, callback: () => void): () => void {
-  const cancelled = new Int32Array(new SharedArrayBuffer(4));
-  const cancel = (): void => {
-    clearTimeout(timer);
-    cancelled[0] = 1;
-    Atomics.notify(cancelled, 0);
-  };
-  const fire = (): void => {
-    if (cancelled[0] !== 0) return;
-    cancel();
-    callback();
-  };
-  const timer = setTimeout(fire, ms);
-  if (typeof Atomics.waitAsync === 'function')
-    void Promise.resolve(Atomics.waitAsync(cancelled, 0, 0, ms).value).then(fire);
-  return cancel;
-}
-
 /** Where `Atomics.waitAsync` is missing, the word is polled. The interval doubles from the shortest to the longest. */
 const SHORTEST_POLL_MS = 1;
 const LONGEST_POLL_MS = 16;

@@ -14,6 +14,17 @@ const LEAVE_ALONE = Symbol('leave alone');
 /** A hit is read into this, because allocating a buffer would take longer than the rest of it. */
 const scratch = Buffer.alloc(64 * 1024);
 
+/** Carries a read's error to all in this thread who wait for it, some of whom may have another client or server. */
+class ReadFailure {
+  readonly sender: Copies;
+  readonly error: unknown;
+
+  constructor(sender: Copies, error: unknown) {
+    this.sender = sender;
+    this.error = error;
+  }
+}
+
 export interface CopiesSettings {
   readonly database: number;
   readonly keyPrefix: Buffer;
@@ -62,6 +73,21 @@ export class Copies {
   /** Ends the key's copy, and keeps every read that is in flight from becoming one. */
   delete(key: string): void {
     if (this.canHold(key)) this.#view.delete(key);
+    else this.assertOpen();
+  }
+
+  /** Throws `ERR_ZS_CLOSED` if the cache is detached or destroyed. */
+  assertOpen(): void {
+    this.#cache.has('');
+  }
+
+  get isOpen(): boolean {
+    try {
+      this.assertOpen();
+      return true;
+    } catch (error) {
+      return !hasCode(error, 'ERR_ZS_CLOSED');
+    }
   }
 
   /** As `delete`, for all keys. */
@@ -81,13 +107,15 @@ export class Copies {
   }
 
   /**
-   * Gives the key's copy, for which `read` runs once among all sharers. It gives `undefined` if `read` did, or if the
-   * cache has no room for the copy.
+   * Gives the key's copy, for which `read` runs once among all sharers. It gives `undefined` if `read` did, if the
+   * cache has no room for the copy, or if another near cache's read has failed.
    */
   fetch(key: string, read: () => Promise<Copy | undefined>): Promise<Copy | undefined> {
     const load = (): Promise<Copy | undefined> => {
       this.#countReads(key, 1);
-      return read().finally(() => this.#countReads(key, -1));
+      return read()
+        .catch((error: unknown) => Promise.reject(new ReadFailure(this, error)))
+        .finally(() => this.#countReads(key, -1));
     };
     // The sharer that is reading may be blocked, or its link silent. Deleting the key releases all who wait for it.
     const takeOver = async (): Promise<Copy | undefined> => {
@@ -100,7 +128,9 @@ export class Copies {
       this.#view.fetch(key, load).then(resolve, reject);
     })
       .catch((error: unknown): undefined => {
-        if (!hasCode(error, 'ERR_ZS_TOO_LARGE') && !hasCode(error, 'ERR_ZS_OUT_OF_MEMORY')) throw error;
+        if (error instanceof ReadFailure) {
+          if (error.sender === this) throw error.error;
+        } else if (!hasCode(error, 'ERR_ZS_TOO_LARGE') && !hasCode(error, 'ERR_ZS_OUT_OF_MEMORY')) throw error;
       })
       .finally(() => clearInterval(timer));
   }

@@ -38,16 +38,18 @@ export class Link {
   }
 
   async #keepTracking(): Promise<void> {
-    const { client, heartbeatMs } = this.#settings;
+    const { client, copies, heartbeatMs } = this.#settings;
     for (let backoff = 1; !this.isClosed;) {
       await this.tracker.ended;
       // The random part keeps the sharers of a restarted server from all connecting at once.
       const pauseMs = Math.min(backoff * FIRST_RETRY_MS, heartbeatMs) * (0.5 + Math.random() / 2);
       await sleep(pauseMs, undefined, { ref: false });
       backoff *= 2;
+      if (!copies.isOpen) this.close();
       if (this.isClosed || client.connectionId() === undefined) continue;
       try {
         this.tracker = new Tracker(this.#settings);
+        this.tracker.unref();
         await this.tracker.start(Math.min(backoff * heartbeatMs, connectTimeoutMs(heartbeatMs)));
         backoff = 1;
       } catch (error) {

@@ -81,9 +81,14 @@ export class Tracker {
       throw error;
     }
     this.#state = 'tracking';
-    this.#subscriber.unref();
+    this.unref();
     this.#lastBeat = now();
     this.#timer = setInterval(() => this.#beat(), this.#settings.heartbeatMs).unref();
+  }
+
+  /** Lets the process exit, even while the tracker is still connecting. */
+  unref(): void {
+    this.#subscriber.unref();
   }
 
   end(): void {
@@ -158,7 +163,7 @@ export class Tracker {
   #beat(): void {
     const wasBlocked = now() - this.#lastBeat > 1.25 * this.#settings.heartbeatMs;
     this.#lastBeat = now();
-    if (!this.hasSameClient) this.end();
+    if (!this.hasSameClient || !this.#settings.copies.isOpen) this.end();
     else if (this.#ping === 'answered') this.#sendPing().catch(() => this.end());
     // The answer may be waiting to be read. A new tracker would cost all sharers their copies, so allow one more beat.
     else if (this.#ping === 'sent' && wasBlocked) this.#ping = 'overdue';

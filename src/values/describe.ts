@@ -115,6 +115,8 @@ class Describer {
       case 'BigInt':
         return [Tag.Boxed, this.item(slotOf(value, () => Reflect.apply(BOXES[tag].prototype.valueOf, value, [])))];
       case 'Error':
+        // No method works only on true errors. But they have this tag with no `Symbol.toStringTag`, and nothing else does.
+        if (Symbol.toStringTag in value) throw unsupported(value);
         return this.#error(value as Error);
       case 'ArrayBuffer':
         return this.#buffer(value as ArrayBuffer);

@@ -1,5 +1,5 @@
 import { setImmediate as turn } from 'node:timers/promises';
-import { expect, test, vi } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { SharedCache } from 'zsmalloc/cache';
 import { inProcess, MiB, sharedWords, spawn, until } from '../support/helpers.js';
 
@@ -100,4 +100,19 @@ test('a time limit does not keep the process alive after its load', () => {
       .fetch('k', () => 1),
   );
   expect(status).toBe(0);
+});
+
+test('loads that end in time leave no wait of their own in the runtime', async () => {
+  const { view } = create({ timeoutMs: 60_000 });
+  const waitAsync = vi.spyOn(Atomics, 'waitAsync');
+  onTestFinished(() => waitAsync.mockRestore());
+  // The event loop does not turn between these, so the one wait that all timers share cannot end.
+  await Promise.all(Array.from({ length: 1000 }, (_, i) => view.fetch(`${i}`, () => i)));
+  expect(waitAsync.mock.calls.length).toBeLessThan(2);
+});
+
+test('a load is given up under fake timers that nobody advances', async () => {
+  vi.useFakeTimers();
+  onTestFinished(() => vi.useRealTimers());
+  await expect(create({ timeoutMs: 20 }).view.fetch('k', gate())).rejects.toMatchObject(TIMEOUT);
 });

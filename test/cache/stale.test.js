@@ -184,6 +184,16 @@ describe('in one thread', () => {
     cache.check();
   });
 
+  test('a reload that finds no room leaves its old value', async () => {
+    const onStaleError = vi.fn();
+    const { cache, view } = withStale({ onStaleError }, { whenFull: 'throw', compression: 'none' });
+    cache.set('fresh', bytesOf(1, 700_000));
+    expect(await view.fetch('k', () => 'abc'.repeat(170_000))).toBe('old');
+    await turn();
+    expect(onStaleError.mock.calls).toMatchObject([[{ code: 'ERR_ZS_OUT_OF_MEMORY' }, 'k']]);
+    expect(await view.fetch('k', () => 'new')).toBe('old');
+  });
+
   test('with more reloads than markers, each key is still reloaded once', async () => {
     const { view } = withStale({}, { maxEntries: 400 });
     const keys = Array.from({ length: 399 }, (_, i) => `${i}`);

@@ -1,7 +1,7 @@
 /** Tests that every way to stop waiting takes no message and keeps no memory. */
 import { getEventListeners } from 'node:events';
-import { Readable, Writable } from 'node:stream';
-import { pipeline } from 'node:stream/promises';
+import { compose, Readable, Writable } from 'node:stream';
+import { finished, pipeline } from 'node:stream/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { Channel } from 'zsmalloc/channel';
@@ -44,6 +44,21 @@ test.each(Object.keys(WAYS))('%s ends the wait, and takes nothing', async (way) 
   await stopped;
   await sleep(20);
   expect(channel.tryReceive()).toBe('next');
+});
+
+// Node gives a pipeline's signal only to a source that is a function. This would hang if a channel were one.
+test('a stream that is composed of a channel and a sink finishes', async () => {
+  const [channel, seen] = [create(), []];
+  const sink = new Writable({ objectMode: true, write: (message, _, done) => done(void seen.push(message)) });
+  channel.sendSync('last');
+  channel.close();
+  await finished(compose(channel, sink));
+  expect(seen).toEqual(['last']);
+});
+
+test('a signal that could not be let go of is refused', async () => {
+  const signal = { aborted: false, addEventListener() {} };
+  await expect(create().receive({ signal })).rejects.toMatchObject({ code: 'ERR_ZS_INVALID_ARGUMENT' });
 });
 
 test('an iterator that ends while it lets timers run takes nothing', async () => {

@@ -34,3 +34,23 @@ test('a few small messages of distinct sizes leave room for a large one', () => 
   for (let i = 1; i <= 40; i++) expect(channel.trySend(new Uint8Array(48 * i))).toBe(true);
   expect(channel.trySend(new Uint8Array(100 * KiB))).toBe(true);
 });
+
+test.each([700, 1712, 3000, 5000])('a few slow jobs of %i bytes leave room for a large send', async (size) => {
+  const channel = Channel.create({ capacity: 256 * KiB });
+  const count = fill(256 * KiB, () => size) / size;
+  for (let i = 0; i < count; i++) channel.sendSync(new Uint8Array(size).fill(Number(i % Math.ceil(count / 8) === 0)));
+  let sent;
+  const isSent = new Promise((resolve) => (sent = resolve));
+  const consuming = channel.consume((job) => job[0] === 1 && isSent, { concurrency: 16 });
+  await channel.send(new Uint8Array(128 * KiB), { signal: AbortSignal.timeout(10_000) });
+  sent();
+  await Promise.all([channel.end(), consuming]);
+  expect(channel.pending).toBe(0);
+});
+
+test('bytes that were transferred away are refused, and not sent as an empty message', () => {
+  const [channel, bytes] = [Channel.create({ capacity: MiB }), new Uint8Array(8)];
+  structuredClone(bytes, { transfer: [bytes.buffer] });
+  expect(() => channel.trySend(bytes)).toThrow(/not detached/);
+  expect([channel.trySend(new Uint8Array(0)), channel.size]).toEqual([true, 1]);
+});

@@ -119,3 +119,16 @@ test('receive and consumeSync take a suspect while the thread handles another me
   });
   expect(seen).toEqual(['s1', 's2']);
 });
+
+test("one channel's suspect waits for another's, however slow that is, and lets later messages pass", async () => {
+  const channels = [create(), create()];
+  for (const [i, channel] of channels.entries()) await (await makeSuspects(channel, [`s${i}`]))();
+  channels[1].sendSync('later');
+  for (const channel of channels) channel.close();
+  let passed;
+  const hasPassed = new Promise((resolve) => (passed = resolve));
+  const { handle, beside } = watcher((message) => (message === 's0' ? hasPassed : passed()));
+  await Promise.all(channels.map((channel) => channel.consume(handle)));
+  expect([beside.s0.includes('later'), Object.keys(beside)]).toEqual([true, ['s0', 'later', 's1']]);
+  expect(beside.s1).toEqual([]);
+});

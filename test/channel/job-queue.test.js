@@ -177,3 +177,26 @@ test('a job that keeps failing lets timers run', async () => {
   const options = { maxAttempts: 2 ** 28, onGiveUp: fail, signal: AbortSignal.timeout(20) };
   expect(await outcomeOf(closedWith([1]).consume(fail, options))).toBe(DOMException.TIMEOUT_ERR);
 });
+
+test('a job that fails because its consumer is stopped loses no attempt', async () => {
+  const [channel, abort, seen] = [closedWith([1]), new AbortController(), []];
+  const limit = { maxAttempts: 1, onGiveUp: () => seen.push('given up') };
+  const { signal } = abort;
+  const stopped = channel.consume(() => sleep(60_000, undefined, { signal }), { ...limit, signal });
+  abort.abort('why');
+  expect(await outcomeOf(stopped)).toBe('why');
+  await channel.consume((job, attempt) => seen.push([job, attempt]), limit);
+  expect(seen).toEqual([[1, 1]]);
+});
+
+test.each([
+  ['throws', () => fail(new Error('why'))],
+  ['is asynchronous', async () => fail(new Error('why'))],
+])('a decode that %s costs the message neither its place nor an attempt', async (_, decode) => {
+  const [channel, seen] = [closedWith([1]), []];
+  const wrong = Channel.attach(channel.buffer, { encoding: { encode: String, decode } });
+  for (const call of [() => wrong.receive(), () => wrong.consume(() => {})])
+    expect(await outcomeOf(call())).toBe('ERR_ZS_INVALID_ARGUMENT');
+  await channel.consume((job, attempt) => seen.push([job, attempt]));
+  expect(seen).toEqual([[1, 1]]);
+});

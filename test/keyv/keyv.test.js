@@ -76,3 +76,8 @@ test.each([4095, 4100])('a key of %i characters, which is too long with its pref
   store.namespace = long;
   expect([await store.clear(), (await store.iterator().next()).done]).toEqual([undefined, true]);
 });
+
+test.each(['getMany', 'setMany', 'hasMany', 'deleteMany'])('%s refuses what is not a list', async (method) => {
+  const store = new KeyvSharedCache(SharedCache.create({ capacity: MiB }));
+  await expect(store[method]('key')).rejects.toMatchObject({ code: 'ERR_ZS_INVALID_ARGUMENT' });
+});

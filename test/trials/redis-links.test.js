@@ -1,11 +1,13 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { SharedCache } from 'zsmalloc/cache';
 import { nearCache } from 'zsmalloc/redis';
-import { CLIENTS } from '../redis/clients.js';
+import { CLIENTS, disconnect } from '../redis/clients.js';
 import { forkSharer, NO_HEARTBEAT, rig, serverFor } from '../redis/rig.js';
-import { isClient, isSubscriber } from '../redis/servers.js';
-import { memoryFolder, MiB, sharedWords, until } from '../support/helpers.js';
+import { isClient, isSubscriber, startProxy } from '../redis/servers.js';
+import { memoryFolder, MiB, root, sharedWords, until } from '../support/helpers.js';
 
 const KINDS = Object.keys(CLIENTS).slice(0, 2);
 const heartbeatMs = 150;
@@ -31,6 +33,50 @@ describe.each([
     proxy.release();
     await warm('k');
     expect(await near.get('later')).toBe(2);
+  });
+
+  test("one near cache's failed read is no failure of another's in the same thread", async () => {
+    const { sharer, other } = await rig(server, kind);
+    const [failing, sound] = [await sharer(), await sharer()];
+    await other.set('p:k', 1);
+    failing.proxy.hold(isClient);
+    const reads = Promise.allSettled([failing.near.get('k'), sound.near.get('k')]);
+    await sleep(20);
+    disconnect(failing.redis);
+    failing.proxy.cut(isClient);
+    expect(await reads).toMatchObject([{ status: 'rejected' }, { value: 1 }]);
+  });
+
+  test('a near cache closes its connection, and writes nothing, once its cache is destroyed', async () => {
+    const { sharer, cache } = await rig(server, kind);
+    const { near, proxy } = await sharer({ heartbeatMs });
+    cache.destroy();
+    await expect(near.set('k'.repeat(5000), 1)).rejects.toMatchObject({ code: 'ERR_ZS_CLOSED' });
+    await until(() => proxy.links.size === 1, 'only the client is connected');
+  });
+
+  test('a link that is being made again keeps no process alive', async () => {
+    const proxy = await startProxy((await serverFor(server)).port);
+    onTestFinished(() => proxy.close());
+    const program = `
+      import { once } from 'node:events';
+      import { SharedCache } from 'zsmalloc/cache';
+      import { nearCache } from 'zsmalloc/redis';
+      import { CLIENTS, disconnect } from './test/redis/clients.js';
+      const redis = await CLIENTS['${kind}'](${proxy.port});
+      await nearCache(SharedCache.create({ capacity: 2 ** 20 }), redis, { heartbeatMs: ${NO_HEARTBEAT} });
+      console.log('open');
+      await once(process.stdin.resume(), 'end');
+      disconnect(redis);`;
+    const child = spawn(process.execPath, ['--input-type=module', '-e', program], { cwd: root });
+    onTestFinished(() => child.kill());
+    await once(child.stdout, 'data');
+    const [client] = proxy.links;
+    proxy.hold((link) => link !== client);
+    proxy.cut(isSubscriber);
+    await until(() => proxy.connections > 2, 'it is connecting again');
+    child.stdin.end();
+    expect(await once(child, 'exit')).toEqual([0, null]);
   });
 
   test('a silent link reads no copy while a good one does, and trusts nothing from before', async () => {

@@ -124,6 +124,7 @@ describe('a refusal', () => {
       ['an object of class Symbol', Object(Symbol('s'))],
       ['an object of class Generator', (function* () {})()],
       ['an object of class Map', { [Symbol.toStringTag]: 'Map' }],
+      ['an object of class Error', { a: 1, [Symbol.toStringTag]: 'Error' }],
       ['an object of class Date', { [Symbol.toStringTag]: 'Date' }],
       ['an object of class ArrayBuffer', { [Symbol.toStringTag]: 'ArrayBuffer', byteLength: 8 }],
       ['a SharedArrayBuffer', new SharedArrayBuffer(8)],

@@ -76,7 +76,10 @@ function sweepGroup(table: Table, group: number, sweep: Sweep): number {
   return earliest;
 }
 
-/** Removes one stale record, for a cache that may not evict. Returns false if there is none. */
+/**
+ * Removes one stale record, for a cache that may not evict. Returns false if there is none. It spares a record whose
+ * reload is being stored, since that must stay if there turns out to be no room.
+ */
 export function removeStale(table: Table): boolean {
   const { stripeCount } = table.layout;
   for (let looked = 0; looked < stripeCount; looked++) {
@@ -87,7 +90,7 @@ export function removeStale(table: Table): boolean {
 }
 
 function removeFirstStale(table: Table, stripe: number): boolean {
-  const head = table.headsOf(stripe).find((each) => isStale(table, each));
+  const head = table.headsOf(stripe).find((each) => isStale(table, each) && table.hashOf(each) !== table.reloadedHash);
   if (head !== undefined) expire(table, head);
   return head !== undefined;
 }

@@ -1,8 +1,9 @@
 /** Runs a user's `load` for a key that this thread has claimed, within its time limit, and stores the result. */
 import type { Signal } from '../../arguments.js';
 import { show, ZsmallocError } from '../../errors.js';
-import { after, now } from '../../platform/clock.js';
+import { now } from '../../platform/clock.js';
 import { sharedText } from '../../platform/text.js';
+import { after } from '../../platform/timer.js';
 import { type Claim, noteFailedReload, releaseClaim, underLock } from '../operations/claims.js';
 import { expiryAfter, type Operations } from '../operations/operations.js';
 import { type Expected, isExpected } from '../operations/write.js';
@@ -47,12 +48,24 @@ function release(operations: Operations, claim: Claim): void {
 }
 
 /** Stores a result if its claim is still valid, and returns whether it did. That also removes the claim's marker. */
-function store(operations: Operations, claim: Claim, bytes: Uint8Array, { ttlMs, staleMs }: LoadSettings): boolean {
+function store(
+  operations: Operations,
+  claim: Claim,
+  bytes: Uint8Array,
+  { ttlMs, staleMs }: LoadSettings,
+  isReload: boolean,
+): boolean {
+  const { table } = operations;
   const expected = expectClaim(operations, claim);
-  return (
-    operations.withKey(claim.key, isExpected, expected) &&
-    operations.trySet(claim.key, bytes, expiryAfter(ttlMs), staleMs, expected)
-  );
+  if (isReload) table.reloadedHash = table.input.hash;
+  try {
+    return (
+      operations.withKey(claim.key, isExpected, expected) &&
+      operations.trySet(claim.key, bytes, expiryAfter(ttlMs), staleMs, expected)
+    );
+  } finally {
+    table.reloadedHash = undefined;
+  }
 }
 
 function expectClaim({ table }: Operations, claim: Claim): Expected {
@@ -102,7 +115,7 @@ export function runLoad(operations: Operations, call: FetchCall, claim: Claim, i
     if (now() - startedAt > timeoutMs) return timeOut();
     hasSettled = true;
     const bytes = typeof encoded === 'string' ? new Uint8Array(sharedText().encode(encoded)) : encoded;
-    if (bytes !== undefined) isMarked = !store(operations, claim, bytes, settings) && isMarked;
+    if (bytes !== undefined) isMarked = !store(operations, claim, bytes, settings, isReload) && isMarked;
     // The source no longer has the key, so the old value must not be served any longer.
     else if (isReload) operations.delete(key, expectClaim(operations, claim));
     wait.resolve(bytes);

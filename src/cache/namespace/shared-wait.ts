@@ -1,7 +1,7 @@
 /** Lets several callers of `fetch` in one thread wait for the same load, and lets each leave by itself. */
 import type { Signal } from '../../arguments.js';
 import { onAbort } from '../../platform/abort.js';
-import { after } from '../../platform/clock.js';
+import { after } from '../../platform/timer.js';
 import type { Claim } from '../operations/claims.js';
 import type { Operations } from '../operations/operations.js';
 import type { Table } from '../table/table.js';

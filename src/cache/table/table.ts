@@ -45,6 +45,8 @@ export class Table implements Paging {
   readonly clears: Int32Array;
   readonly samples: Uint8Array;
   #dictionary: Dictionary | undefined;
+  /** The hash of the stale key whose reload this thread is storing, if it is storing one. */
+  reloadedHash: number | undefined;
 
   /** The word at which this thread counts its hits. */
   readonly ownHits: number;

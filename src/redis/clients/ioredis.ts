@@ -14,7 +14,7 @@ export interface IoRedis extends Commands {
   readonly stream: { unref?(): void } | undefined;
   duplicate(options: object): IoRedis;
   connect(): Promise<unknown>;
-  on(event: 'error' | 'close', listener: () => void): unknown;
+  on(event: 'error' | 'close' | 'connect', listener: () => void): unknown;
   on(event: 'messageBuffer', listener: (channel: Buffer, keys: Buffer[] | null) => void): unknown;
   disconnect(): void;
 }
@@ -60,7 +60,11 @@ function newSubscriber(original: IoRedis, onEnd: () => void): Subscriber {
       redis.on('messageBuffer', (_, keys) => listener(keys));
       return redis.subscribe(INVALIDATIONS);
     },
-    unref: () => redis.stream?.unref?.(),
+    unref: (): void => {
+      const unref = (): void => redis.stream?.unref?.();
+      redis.on('connect', unref);
+      unref();
+    },
     destroy: () => redis.disconnect(),
   };
 }

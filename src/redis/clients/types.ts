@@ -35,7 +35,7 @@ export interface Subscriber extends Connection {
   connect(): Promise<unknown>;
   /** Subscribes to `INVALIDATIONS`. The listener gets whole keys, or `null` when a database was flushed. */
   subscribe(listener: (keys: Buffer[] | null) => void): Promise<unknown>;
-  /** Lets the process exit while the connection is open. */
+  /** Lets the process exit while the connection is open. It may be called before `connect`. */
   unref(): void;
   /** Closes at once, in any state, and never throws. */
   destroy(): void;
