@@ -21,10 +21,13 @@ describe.each([
   });
 });
 
-test('a thousand processes and more workers come and go', async () => {
+/** Each visit starts a process and more than one worker, so thousands take minutes. */
+const VISITS = Number(process.env.VISITS ?? 200);
+
+test(`${VISITS} processes and more workers come and go`, { timeout: 1200 * VISITS }, async () => {
   const name = 'processes and workers come and go, and use nothing up';
-  expect(await runScenario([process.execPath], name, Number(process.env.VISITS ?? 1000) / 5)).toBe('passed\n');
-}, 240_000);
+  expect(await runScenario([process.execPath], name, VISITS / 5)).toBe('passed\n');
+});
 
 const evaluate = (body) => ['--input-type=module', '-e', `import { Pool } from 'zsmalloc'; ${body}`];
 const report = (call) => `try { ${call} } catch (error) { console.log(error.code, error.message); }`;
