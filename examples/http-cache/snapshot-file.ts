@@ -9,7 +9,7 @@ import type { SharedCache } from 'zsmalloc/cache';
 export async function save(cache: SharedCache, file: string): Promise<void> {
   const temporary = `${file}.${randomUUID()}.tmp`;
   const output = createWriteStream(temporary, { flush: true });
-  const closed = new Promise<void>((resolve) => output.once('close', resolve));
+  const closed = new Promise<void>((resolve) => output.once('close', () => resolve(undefined)));
   try {
     await pipeline(cache.dump(), createGzip(), output);
     await rename(temporary, file);
