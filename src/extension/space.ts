@@ -60,7 +60,9 @@ export class Space {
 
   /** The pages that an object of this size needs in an empty pool. */
   pagesFor(size: number): number {
-    return this.#heap.classOfSize(size).pagesPerZspage;
+    const heap = this.#heap;
+    const sizeClass = heap.classOfSize(size);
+    return sizeClass === heap.geometry.whole ? Math.ceil(size / heap.pageSize) : sizeClass.pagesPerZspage;
   }
 
   /**

@@ -48,6 +48,14 @@ test.each([700, 1712, 3000, 5000])('a few slow jobs of %i bytes leave room for a
   expect(channel.pending).toBe(0);
 });
 
+test.each([100, 3000, 5000, MiB])('a message of %i bytes is lent with no copy where there is room', (size) => {
+  const [channel, isShared] = [Channel.create({ capacity: 16 * MiB }), []];
+  channel.sendSync(new Uint8Array(size));
+  channel.close();
+  channel.consumeSync((bytes) => isShared.push(bytes.buffer === channel.buffer));
+  expect(isShared).toEqual([true]);
+});
+
 test('bytes that were transferred away are refused, and not sent as an empty message', () => {
   const [channel, bytes] = [Channel.create({ capacity: MiB }), new Uint8Array(8)];
   structuredClone(bytes, { transfer: [bytes.buffer] });
