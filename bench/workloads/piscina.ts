@@ -13,19 +13,22 @@ import {
   TRANSFER,
   type Way,
 } from '../harness/piscina.js';
-import { inUnits, race } from '../harness/race.js';
+import { type Contender, inUnits, race } from '../harness/race.js';
 import type { Plan, Report, Row } from '../harness/results.js';
 import type { Input } from '../jobs/piscina-task.js';
 
 const IMAGE_BYTES = 2 ** 22;
 const WAYS: readonly Way[] = [SHARE, COPY, TRANSFER, NEW_BUFFER, BY_HAND];
 
-async function raceWays(plan: Plan, ways: readonly Way[], input: Input, shape: Shape): Promise<Row[]> {
-  return inUnits(
-    await race(
-      plan,
-      ways.map((way) => piscinaContender(way, input, shape)),
-    ),
+/** The contenders share the sending thread, so in a short turn each would pay for collecting the garbage of the one before. */
+async function raceInLongTurns(plan: Plan, contenders: readonly Contender[]): Promise<Row[]> {
+  return inUnits(await race(plan.quick ? plan : { ...plan, trialMs: 4 * plan.trialMs }, contenders));
+}
+
+function raceWays(plan: Plan, ways: readonly Way[], input: Input, shape: Shape): Promise<Row[]> {
+  return raceInLongTurns(
+    plan,
+    ways.map((way) => piscinaContender(way, input, shape)),
   );
 }
 
@@ -39,7 +42,7 @@ export async function oneTask(report: Report, plan: Plan): Promise<void> {
   const large = report.table(
     '4 MiB to one task, and 4 MiB transferred back',
     'images a second',
-    inUnits(await race(plan, contenders)),
+    await raceInLongTurns(plan, contenders),
   );
   report.target(
     "one task, a large result: × piscina's copy in and out",
