@@ -76,7 +76,9 @@ export async function larsonShapes(report: Report, plan: Plan): Promise<void> {
     return crew(`zsmalloc, ${name}`, { module: 'allocation', job, data, threads: 1 });
   });
   const ours = (await Promise.all(crews)).map(withRunUp);
-  const rows = await race(plan, [...ours, ...nativeContenders(findNatives(report), 'larson', 1)]);
+  // A core may switch between two speeds. With few turns, two contenders' medians can then come from different speeds.
+  const longer = plan.quick ? plan : { ...plan, rounds: 5 * plan.rounds, trialMs: plan.trialMs / 2 };
+  const rows = await race(longer, [...ours, ...nativeContenders(findNatives(report), 'larson', 1)]);
   const of = report.table('larson on 1 thread, by the shape of the program', PAIRS, rows);
   for (const { name, bound } of SHAPES) {
     report.target(`larson, ${name}: × glibc`, of(`zsmalloc, ${name}`) / of(GLIBC), 'at least', bound);
