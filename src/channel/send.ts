@@ -19,7 +19,7 @@ function toOutgoing({ poolSettings }: Queue, message: Bytes | string): OutgoingM
   if (isText && message.length > limit) throw tooLarge(poolSettings.name, message.length, limit);
   const bytes = isText
     ? sharedText().encode(message)
-    : toBytes('A message that is not a string (see JSON.stringify)', message);
+    : toBytes("A message that is not a string (for objects, give the channel encoding: 'json')", message);
   if (bytes.length > limit) throw tooLarge(poolSettings.name, bytes.length, limit);
   return { bytes, kind: isText ? Tag.IsText : 0, draft: 0, padding: 0, isStalled: false };
 }

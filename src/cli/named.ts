@@ -79,12 +79,14 @@ export function statsCommand(args: string[]): void {
   if (listing === undefined) throw noSuchName(place);
   const figures = collectFigures(place, listing.kind);
   if (flags.has('json')) return console.log(JSON.stringify({ ...listing, ...figures }, undefined, 2));
-  const { classes: _, name, ...totals } = figures.pool;
+  const { classes, name, ...totals } = figures.pool;
   console.log(
     `${name}: a ${listing.kind} of ${inBytes(listing.bytes)}, open in ${countProcesses(listing.processes ?? 0)}\n`,
   );
-  console.log(`${formatClasses(figures.pool)}\n`);
-  console.log(table(rowsOf({ totals, own: figures.cache ?? figures.channel ?? {} }), 1));
+  const own = figures.cache ?? figures.channel;
+  if (own !== undefined) console.log(`${table(rowsOf(own), 1)}\n\nIts pool:\n`);
+  console.log(`${table(rowsOf(totals), 1)}\n`);
+  console.log(formatClasses({ ...figures.pool, classes: classes.filter(({ pagesUsed }) => pagesUsed > 0) }));
 }
 
 export function removeCommand(args: string[]): void {
@@ -93,6 +95,6 @@ export function removeCommand(args: string[]): void {
   const users = countProcesses(listing.processes ?? 0);
   if (!isRemoved) throw new Error(`${listing.name} is in use by ${users}. Stop those first, or give --force.`);
   console.log(
-    `Removed ${listing.name}.${listing.processes ? ` Its memory lasts while it is in use, now by ${users}.` : ''}`,
+    `Removed ${listing.name}.${listing.processes ? ` Its memory lasts while it is in use, now by ${users}. Processes that start later get separate memory.` : ''}`,
   );
 }

@@ -58,6 +58,8 @@ export function pageStats(heap: Heap): Pick<PoolStats, 'pagesUsed' | 'pagesUsedM
   };
 }
 
+const NO_ZSPAGES: readonly number[] = Array.from({ length: List.Full + 1 }, (): number => 0);
+
 /** It names each field, because V8 takes several microseconds to spread an object and add to it. */
 function emptyRow({ index, size, pagesPerZspage, objsPerZspage }: SizeClass): ClassStats {
   return {
@@ -65,7 +67,7 @@ function emptyRow({ index, size, pagesPerZspage, objsPerZspage }: SizeClass): Cl
     size,
     pagesPerZspage,
     objsPerZspage,
-    fullness: new Array<number>(List.Full + 1).fill(0),
+    fullness: [...NO_ZSPAGES],
     objAllocated: 0,
     objUsed: 0,
     pagesUsed: 0,

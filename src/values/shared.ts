@@ -26,6 +26,7 @@ export function releasedError(poolName: string): ZsmallocError {
   return new ZsmallocError(
     'ERR_ZS_INVALID_HANDLE',
     `This value is no longer in pool ${show(poolName)}: it was released, or its scope has closed. ` +
-      'Release it only after every task that uses it has begun its loan. With "using", await the tasks in that block.',
+      'Release it only after every task that uses it has begun its loan. With "using", await the tasks in that block, ' +
+      'with Promise.allSettled if one may fail.',
   );
 }

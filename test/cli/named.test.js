@@ -35,7 +35,7 @@ describe.runIf(hasNames)('named memory', () => {
       { name: 'shop', kind: 'cache', processes: 1 },
     ]);
     expect(run('list').stdout).toMatch(/^shop +cache +2,0\d\d,\d{3} +1$/m);
-    expect(run('stats', 'shop').stdout).toMatch(/open in 1 process\n[^]*obj_allocated[^]*\nentries +1\n/);
+    expect(run('stats', 'shop').stdout).toMatch(/open in 1 process\n\nentries +1\n[^]*obj_allocated.*\n.*\n Total/);
     expect(JSON.parse(run('stats', 'jobs', '--json').stdout)).toMatchObject({
       channel: { size: 1, pending: 1, closed: false },
       pool: { objects: 1, threads: 0 },
