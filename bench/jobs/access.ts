@@ -52,8 +52,10 @@ export const MEMCPY: string = 'memcpy in private memory';
 /** Loops that move `size` bytes. V8's `set` is a `memcpy` when neither side is shared. */
 export function copiesOf(size: number): Record<string, () => void> {
   const calls = callsFor(size);
-  const bytes = new Uint8Array(size).fill(7);
-  const target = new Uint8Array(size);
+  // Two separate arrays may start 16 bytes apart within a page. On Zen 3 that makes `memcpy` ten times as slow.
+  const apart = Math.ceil(size / 4096) * 4096 + 2048;
+  const both = new Uint8Array(apart + size).fill(7);
+  const [bytes, target] = [both.subarray(0, size), both.subarray(apart)];
   const odd = new Uint8Array(size + 3).fill(7).subarray(3);
   const stored = largePool.put(bytes);
   const putting = (source: Uint8Array) => (): void => {
