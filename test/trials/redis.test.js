@@ -236,7 +236,10 @@ describe.each(KINDS.slice(0, 2))('%s', (kind) => {
     for (const method of ['get', 'set', 'delete'])
       await expect(b.near[method]('k', 2)).rejects.toEqual(withCode('ERR_ZS_CLOSED'));
     expect(await a.redis.incr('p:k')).toBe(2);
-    await until(() => b.proxy.connections === 3 && b.proxy.links.size === 1, 'the other has given up too');
+    await until(() => b.proxy.links.size === 1, 'the other has given up too');
+    // It would have tried again within 10 ms.
+    await sleep(100);
+    expect(b.proxy.connections).toBe(2);
   });
 
   test('a near cache that is never closed keeps no process alive', async () => {
