@@ -250,7 +250,7 @@ describe('a thread killed at every store', () => {
 
   test.each([
     ['malloc with a refill and a new zspage', 19],
-    ['free with a flush and a page release', 29],
+    ['free with a flush and a page release', 13],
     ['moves, with one object pinned and one slot cached', 41],
     ['unmap that ends a freed object', 3],
   ])('recovery itself, after a kill in %s', (name, stride) => {
