@@ -8,7 +8,7 @@
 import { chmodSync, cpSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { buildSync, transformSync } from 'esbuild';
-import { type OutputOptions, type Plugin, rollup } from 'rollup';
+import { type GetManualChunk, type OutputOptions, type Plugin, rollup } from 'rollup';
 
 const LIBRARY: Record<string, string> = {
   index: 'src/index',
@@ -69,6 +69,23 @@ const noBlanks: Plugin = {
     name === 'core' ? transformSync(code, { minifyWhitespace: true, lineLimit: 100 }).code : code,
 };
 
+/** The cache and the channel both load these. They share one chunk, since each file adds to the time of an import. */
+const EXTENSION: string[] = [
+  'extension/event-count',
+  'extension/region',
+  'extension/thread-context',
+  'encodings/encodings',
+  'platform/abort',
+].map((path: string): string => resolve(`dist/src/${path}.js`));
+
+/** Everything that the allocator's entry needs goes into one chunk, even if other entries use only some of it. */
+const chunkOf: GetManualChunk = (id, { getModuleInfo }): string | undefined => {
+  const core = new Set(getModuleInfo(resolve('dist/src/index.js'))?.importedIds);
+  for (const module of core) for (const imported of getModuleInfo(module)?.importedIds ?? []) core.add(imported);
+  if (core.has(id)) return 'core';
+  return EXTENSION.includes(id) ? 'extension' : undefined;
+};
+
 async function bundle(entries: Record<string, string>, output: OutputOptions): Promise<void> {
   const build = await rollup({
     input: Object.fromEntries(Object.entries(entries).map(([name, path]) => [name, `dist/${path}.js`])),
@@ -78,11 +95,9 @@ async function bundle(entries: Record<string, string>, output: OutputOptions): P
       throw new Error(message);
     },
   });
-  // Everything that the allocator's entry needs goes into one chunk, even if other entries use only some of it.
-  const core = resolve('dist/src/index.js');
   await build.write({
     ...output,
-    manualChunks: (id, { getModuleInfo }) => (getModuleInfo(core)?.importedIds.includes(id) ? 'core' : undefined),
+    manualChunks: chunkOf,
     chunkFileNames: '[name].part.js',
     minifyInternalExports: false,
     generatedCode: 'es2015',
