@@ -46,7 +46,15 @@ test.each(Object.keys(WAYS))('%s ends the wait, and takes nothing', async (way) 
   expect(channel.tryReceive()).toBe('next');
 });
 
-// Node gives a pipeline's signal only to a source that is a function. This would hang if a channel were one.
+// Node gives a pipeline's signal only to a source that is a function. A channel cannot be one, since a program may
+// post an object that holds a channel, and a function cannot be cloned.
+test('a channel is an object, and does not keep what holds it from being posted', () => {
+  const channel = create();
+  const posted = structuredClone({ channel, buffer: channel.buffer });
+  Channel.attach(posted.buffer).sendSync('hello');
+  expect([typeof channel, channel.tryReceive()]).toEqual(['object', 'hello']);
+});
+
 test('a stream that is composed of a channel and a sink finishes', async () => {
   const [channel, seen] = [create(), []];
   const sink = new Writable({ objectMode: true, write: (message, _, done) => done(void seen.push(message)) });
