@@ -131,7 +131,9 @@ export const SCENARIOS = {
       process.kill(pid, 'SIGKILL');
     }
     await until(() => !isAlive(pool), 'the zombie kept its lock');
-    assert.equal(stateOf(pid), 'Z');
+    // Linux takes a process's memory away, then drops its locks, and only then marks it as a zombie.
+    assert.match(readFileSync(`/proc/${pid}/statm`, 'latin1'), /^0 /, 'it counted as dead while it had its memory');
+    await until(() => stateOf(pid) === 'Z', 'the process did not become a zombie');
   },
 
   async 'a child does not keep its killed parent alive'({ directory }) {
