@@ -8,7 +8,7 @@
 import { chmodSync, cpSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { buildSync, transformSync } from 'esbuild';
-import { type GetManualChunk, type OutputOptions, type Plugin, rollup } from 'rollup';
+import { type GetModuleInfo, type OutputOptions, type Plugin, rollup } from 'rollup';
 
 const LIBRARY: Record<string, string> = {
   index: 'src/index',
@@ -79,12 +79,11 @@ const EXTENSION: string[] = [
 ].map((path: string): string => resolve(`dist/src/${path}.js`));
 
 /** Everything that the allocator's entry needs goes into one chunk, even if other entries use only some of it. */
-const chunkOf: GetManualChunk = (id, { getModuleInfo }): string | undefined => {
+function coreModules(getModuleInfo: GetModuleInfo): Set<string> {
   const core = new Set(getModuleInfo(resolve('dist/src/index.js'))?.importedIds);
   for (const module of core) for (const imported of getModuleInfo(module)?.importedIds ?? []) core.add(imported);
-  if (core.has(id)) return 'core';
-  return EXTENSION.includes(id) ? 'extension' : undefined;
-};
+  return core;
+}
 
 async function bundle(entries: Record<string, string>, output: OutputOptions): Promise<void> {
   const build = await rollup({
@@ -95,9 +94,14 @@ async function bundle(entries: Record<string, string>, output: OutputOptions): P
       throw new Error(message);
     },
   });
+  let core: Set<string> | undefined;
   await build.write({
     ...output,
-    manualChunks: chunkOf,
+    manualChunks: (id, { getModuleInfo }): string | undefined => {
+      core ??= coreModules(getModuleInfo);
+      if (core.has(id)) return 'core';
+      return EXTENSION.includes(id) ? 'extension' : undefined;
+    },
     chunkFileNames: '[name].part.js',
     minifyInternalExports: false,
     generatedCode: 'es2015',
