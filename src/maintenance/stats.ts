@@ -58,6 +58,7 @@ export function pageStats(heap: Heap): Pick<PoolStats, 'pagesUsed' | 'pagesUsedM
   };
 }
 
+/** Each row copies this, which is many times as fast as `Array.from`. */
 const NO_ZSPAGES: readonly number[] = Array.from({ length: List.Full + 1 }, (): number => 0);
 
 /** It names each field, because V8 takes several microseconds to spread an object and add to it. */
